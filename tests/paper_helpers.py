@@ -2,7 +2,7 @@
 
 import torch
 
-from torch_rpd._sampling import draw_order, draw_seed
+from torch_rpd._support.sampling import draw_order, draw_seed
 
 
 def block_order(blocks, steps):

@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_rpd as rpd
-from torch_rpd import _backends, layers, operators, schedules
+from torch_rpd import _kernels, layers, operators, schedules
 from torch_rpd import functions as fn
-from torch_rpd._blocks import Blocks
+from torch_rpd._support.blocks import Blocks
 from torch_rpd.operators._convert import as_operator
 from torch_rpd.operators._sparse import Sparse
 
@@ -87,8 +87,8 @@ MATRICES = {
 def test_matrices_stay_on_the_device(case, backend, monkeypatch):
     if backend == "triton":
         pytest.importorskip("triton")
-        monkeypatch.setattr(_backends, "choose", lambda *_: backend)
-        monkeypatch.setattr("torch_rpd._backends._triton.runs.launch", lambda *_, **__: None)
+        monkeypatch.setattr(_kernels, "choose", lambda *_: backend)
+        monkeypatch.setattr("torch_rpd._kernels.cuda.runs.launch", lambda *_, **__: None)
     A, blocks = MATRICES[case]()
     assert_stays_on_the_device(lambda: run(lasso(A, blank(A.shape[-2]), blocks=blocks), 1).x)
 

@@ -18,7 +18,7 @@ from scipy import sparse
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._certificate import Certificate, certify
+from torch_rpd._problem.certificate import Certificate, certify
 from torch_rpd.distributed import _checkpoint, _shard, solve
 
 TESTS = Path(__file__).parent

@@ -9,7 +9,7 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torch_rpd import _backends
+from torch_rpd import _kernels
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -36,8 +36,8 @@ def test_an_example_runs_and_prints_numbers(name, run_example):
 
 
 def test_the_quickstart_learns_on_the_kernels_and_leaves_a_run(run_example, tmp_path, monkeypatch):
-    loaded, load = set(), _backends.load
-    monkeypatch.setattr(_backends, "load", lambda name: loaded.add(name) or load(name))
+    loaded, load = set(), _kernels.load
+    monkeypatch.setattr(_kernels, "load", lambda name: loaded.add(name) or load(name))
     rows = re.findall(r"([\d.]+)% +(\S+)", run_example(EXAMPLES / "quickstart.py"))
     (before, _), (_, default_gap), (after, learned_gap) = [map(float, row) for row in rows]
     assert before < 30 and after > 85 and learned_gap < default_gap

@@ -11,7 +11,7 @@ from torch.autograd import gradcheck
 from torch.autograd.functional import jacobian
 
 from torch_rpd import functions as fn
-from torch_rpd._terms.table import describe, tabulate, untabulate
+from torch_rpd.functions._terms.packed import describe, tabulate, untabulate
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 STEPS = vector(0.1, 0.7, 3.0).repeat(4)[:, None]

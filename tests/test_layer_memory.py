@@ -9,8 +9,10 @@ from function_cases import UserL1
 from layer_helpers import BACKENDS, lasso, normal, run
 
 import torch_rpd as rpd
-from torch_rpd import _memory, _unroll, schedules
 from torch_rpd import functions as fn
+from torch_rpd import schedules
+from torch_rpd._support import memory
+from torch_rpd._unrolled import run as unrolling
 
 
 def bytes_saved_for_backward(problem, **options):
@@ -46,7 +48,7 @@ def test_checkpoints_of_a_users_function_grow_as_the_square_root_too():
 
 
 def test_memory_is_flat_in_the_epochs_without_a_gradient(monkeypatch):
-    monkeypatch.setattr(_unroll, "_CHUNK", 100)
+    monkeypatch.setattr(unrolling, "_CHUNK", 100)
     held = []
 
     def watch(progress):
@@ -106,14 +108,14 @@ def test_the_estimate_is_close_to_what_is_kept(monkeypatch):
     problem = lasso(*normal((4, 100), (8, 4), grad=True))
     kept = bytes_saved_for_backward(problem, epochs=2500)
     asked = []
-    monkeypatch.setattr(_unroll, "ALWAYS_FITS", 0)
-    monkeypatch.setattr(_unroll, "require_memory", lambda what, size, *_: asked.append(size))
+    monkeypatch.setattr(unrolling, "ALWAYS_FITS", 0)
+    monkeypatch.setattr(unrolling, "require_memory", lambda what, size, *_: asked.append(size))
     run(problem, 2500)
     assert kept < asked[0] < 1.5 * kept
 
 
 def test_checkpoints_of_a_large_batch_are_refused_though_the_order_would_fit(monkeypatch):
-    monkeypatch.setattr(_memory, "_capacity", lambda device: 1e9)
+    monkeypatch.setattr(memory, "_capacity", lambda device: 1e9)
     with pytest.raises(MemoryError, match="but cpu has 1.0 GB") as refusal:
         run(lasso(*normal((4, 100), (1000, 4), grad=True)), 10**6)
     assert float(re.findall(r"about ([\d.]+) GB", str(refusal.value))[0]) > 3

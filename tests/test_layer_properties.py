@@ -11,8 +11,9 @@ from scipy import sparse
 from torch.testing import assert_close
 
 import torch_rpd as rpd
-from torch_rpd import _unroll, schedules
-from torch_rpd._backends._numba import threads
+from torch_rpd import schedules
+from torch_rpd._support import threads
+from torch_rpd._unrolled import run as unrolling
 
 SELF_CONJUGATE = ["Zero", "Linear", "SquaredL2", "L1", "Box", "Box, equality", "Hinge", "Pinball", "Conjugate of L1"]
 FAMILY_F = [*SELF_CONJUGATE, "Huber", "SquaredHinge", "EpsilonInsensitive"]
@@ -75,7 +76,7 @@ def test_a_random_problem_equals_the_plain_loop_in_value_and_gradient(space, see
 
     wide = [v.double() for v in given]
     wide = [(wide[0] * pattern).expand(*batch, SIZE, SIZE), *[v.expand(*batch, -1) for v in wide[1:]]]
-    monkeypatch.setattr(_unroll, "_CHUNK", choose([4, 1000]))
+    monkeypatch.setattr(unrolling, "_CHUNK", choose([4, 1000]))
     items = [solution(*[v[index] for v in wide], backend="torch") for index in np.ndindex(batch)]
     expected = [torch.stack([getattr(item, name) for item in items]).view(*batch, SIZE).to(dtype) for name in "xy"]
     expected += torch.autograd.grad(sum(map(score, items)), wanted, materialize_grads=True)

@@ -276,7 +276,7 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     # A file in place of each cache folder stops root too, which permissions would not.
     (tmp_path / "__pycache__").touch()
     (tmp_path / "script.py").write_text(
-        "from torch_rpd._backends._numba.compiling import kernel\n"
+        "from torch_rpd._kernels.cpu.compiling import kernel\n"
         "@kernel\n"
         "def double(v):\n"
         "    return 2 * v\n"

@@ -9,8 +9,9 @@ from torch.testing import assert_close
 from torch.utils.tensorboard import SummaryWriter
 
 import torch_rpd as rpd
-from torch_rpd import _unroll, schedules
 from torch_rpd import functions as fn
+from torch_rpd import schedules
+from torch_rpd._unrolled import run as unrolling
 
 
 def logged(folder):
@@ -38,7 +39,7 @@ def test_logging_changes_no_result_gradient_or_random_state(backend, output, pen
 
 @pytest.mark.parametrize(("backend", "output"), [*[(backend, "last") for backend in BACKENDS], ("torch", "average")])
 def test_a_callback_sees_what_a_shorter_run_would_return(backend, output, monkeypatch):
-    monkeypatch.setattr(_unroll, "_CHUNK", 8)
+    monkeypatch.setattr(unrolling, "_CHUNK", 8)
     problem, seen = lasso(*normal((4, 3), (2, 4), grad=True)), []
     schedule = schedules.Learned(5)
     torch.nn.init.normal_(schedule.log_balance, generator=torch.Generator().manual_seed(0))

@@ -11,8 +11,8 @@ from torch.testing import assert_close
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd import gaps, schedules
-from torch_rpd._backends._torch import Steps, iterate
-from torch_rpd._state import State
+from torch_rpd._kernels.plain import Steps, iterate
+from torch_rpd._support.state import State
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

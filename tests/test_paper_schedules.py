@@ -13,7 +13,7 @@ from torch.testing import assert_close
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd import gaps
-from torch_rpd._terms.geometry import maximizer, moduli
+from torch_rpd.functions._terms.geometry import maximizer, moduli
 from torch_rpd.schedules import Blockwise, Bounded, Smooth, Unbounded, broken_conditions
 from torch_rpd.schedules._distances import squared_reach
 

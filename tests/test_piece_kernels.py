@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from torch_rpd._backends._numba import entropic, pieces
-from torch_rpd._backends._numba.compiling import kernel
-from torch_rpd._terms import table as tables
-from torch_rpd._terms.table import Piece
+from torch_rpd._kernels.cpu import entropic, pieces
+from torch_rpd._kernels.cpu.compiling import kernel
+from torch_rpd.functions._terms import packed as tables
+from torch_rpd.functions._terms.packed import Piece
 
 KINDS = ["FAMILY", "QUADRATIC", "LOGISTIC", "POISSON", "SOFTMAX", "SIMPLEX", "ENTROPY_SIMPLEX", "BALL"]
 GROUP, SIZE = 4, 96

@@ -18,22 +18,15 @@ FOREIGN = ("extra_repr", "get_extra_state", "set_extra_state", "set_fit_request"
 
 # A part may import only from the lines above its own.
 LEVELS = [
-    "_tensors _modes _memory _blocks _state",
-    "_checks _terms _sampling",
+    "_support",
     "functions operators",
     "_problem",
-    "_certificate",
-    "_solution",
-    "_callbacks",
-    "_point",
     "schedules",
-    "_backends",
-    "_autograd",
-    "_stepper",
-    "_unroll",
-    "_layer _solver _training",
-    "layers estimators distributed _admm _gaps",
-    "admm gaps",
+    "_kernels",
+    "_kkt",
+    "_unrolled",
+    "_solver",
+    "layers estimators distributed admm gaps",
     "__init__",
 ]
 

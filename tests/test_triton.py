@@ -18,15 +18,15 @@ triton = pytest.importorskip("triton")
 from triton_compiling import accesses_between_barriers, compile_launch, specialisation
 
 import torch_rpd as rpd
-from torch_rpd import _backends
+from torch_rpd import _kernels
 from torch_rpd import functions as fn
-from torch_rpd._backends import _triton, _verified
-from torch_rpd._backends._triton import resident, runs, streamed
-from torch_rpd._backends._triton.tiling import FUSED, RESIDENT, SPARSE, WIDE, choose_plan
-from torch_rpd._backends.program import Layout, Program
-from torch_rpd._blocks import Blocks
-from torch_rpd._stepper import Stepper
-from torch_rpd._terms.table import FAMILY, LOGISTIC, SLOTS, Piece
+from torch_rpd._kernels import cuda, verified
+from torch_rpd._kernels.cuda import resident, runs, streamed
+from torch_rpd._kernels.cuda.tiling import FUSED, RESIDENT, SPARSE, WIDE, choose_plan
+from torch_rpd._kernels.program import Layout, Program
+from torch_rpd._support.blocks import Blocks
+from torch_rpd._unrolled.stepper import Stepper
+from torch_rpd.functions._terms.packed import FAMILY, LOGISTIC, SLOTS, Piece
 from torch_rpd.operators._sparse import Sparse
 
 pytestmark = pytest.mark.skipif(triton.knobs.runtime.interpret, reason="needs the compiler; unset TRITON_INTERPRET")
@@ -54,9 +54,9 @@ def launches(monkeypatch, program, layout):
     """(kernel, arguments, options) of the launches of the forward and of the reverse."""
     found = []
     monkeypatch.setattr(triton.JITFunction, "run", lambda self, *a, grid, warmup, **k: found.append((self, a, k)))
-    state, checkpoints = _triton.advance(program, layout)
+    state, checkpoints = cuda.advance(program, layout)
     count = len(found)
-    grads = _triton.reverse(program, layout, checkpoints, state, (True,) * len(program))
+    grads = cuda.reverse(program, layout, checkpoints, state, (True,) * len(program))
     assert [(grad.shape, grad.dtype, grad.device) for grad in grads] == [(t.shape, t.dtype, t.device) for t in program]
     return found[:count], found[count:]
 
@@ -106,8 +106,8 @@ def test_the_self_check_launches_the_same_compiled_kernels_as_the_problem(form, 
 
     problem = blank(**PROBLEMS[form])
     plan, expected = choose_plan(*problem), signatures(*problem)
-    monkeypatch.setattr(_triton, "choose_plan", lambda *_: plan)
-    assert signatures(*_verified.trial(plan.tiling, torch.float32, torch.float32, torch.device("meta"))) == expected
+    monkeypatch.setattr(cuda, "choose_plan", lambda *_: plan)
+    assert signatures(*verified.trial(plan.tiling, torch.float32, torch.float32, torch.device("meta"))) == expected
 
 
 @pytest.mark.parametrize(
@@ -144,15 +144,15 @@ def test_default_blocks_off_the_cpu_grow_with_a_tall_matrix_and_keep_float32(m, 
     A = Sparse(program.matrix[0], layout.indptr, layout.indices, n) if row_length else program.matrix[0]
     saddle = rpd.Problem(A, fn.Hinge(1), fn.SquaredL2())._lower()
     assert saddle.blocks.number == count
-    assert Stepper(saddle, "torch").model.dtype == torch.float32
+    assert Stepper(saddle, "torch").prototype.dtype == torch.float32
 
 
 @pytest.fixture
-def verified(monkeypatch):
+def self_checked(monkeypatch):
     """The choice that auto makes on CUDA, with no verdict remembered."""
-    monkeypatch.setattr(_backends, "choose", lambda name, _: "verified" if name == "auto" else name)
-    for cached in (_verified._is_sound, _verified._is_importable):
-        monkeypatch.setattr(_verified, cached.__name__, functools.cache(cached.__wrapped__))
+    monkeypatch.setattr(_kernels, "choose", lambda name, _: "verified" if name == "auto" else name)
+    for cached in (verified._is_sound, verified._is_importable):
+        monkeypatch.setattr(verified, cached.__name__, functools.cache(cached.__wrapped__))
 
 
 def _fail(*_, **__):
@@ -160,21 +160,21 @@ def _fail(*_, **__):
 
 
 def _spoil_gradients(monkeypatch):
-    oracle = _backends.load("torch")
-    monkeypatch.setattr(_triton, "advance", lambda *arguments: oracle.advance(*arguments[:2]))
-    monkeypatch.setattr(_triton, "reverse", lambda *a: [grad * (1 + 1e-6) for grad in oracle.reverse(*a[:5])])
+    oracle = _kernels.load("torch")
+    monkeypatch.setattr(cuda, "advance", lambda *arguments: oracle.advance(*arguments[:2]))
+    monkeypatch.setattr(cuda, "reverse", lambda *a: [grad * (1 + 1e-6) for grad in oracle.reverse(*a[:5])])
 
 
 FAULTS = {
     "differ from the torch back end in the state": lambda patch: patch.setattr(runs, "launch", lambda *_, **__: None),
     "differ from the torch back end in the gradient": _spoil_gradients,
     "do not run .*no driver": lambda patch: patch.setattr(runs, "launch", _fail),
-    "cannot be imported": lambda patch: patch.setitem(sys.modules, _triton.__name__, None),
+    "cannot be imported": lambda patch: patch.setitem(sys.modules, cuda.__name__, None),
 }
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_auto_warns_once_and_falls_back_if_the_kernels(fault, verified, monkeypatch):
+def test_auto_warns_once_and_falls_back_if_the_kernels(fault, self_checked, monkeypatch):
     FAULTS[fault](monkeypatch)
     inputs = normal((5, 3), 5, grad=True)
     with pytest.warns(RuntimeWarning, match=fault) as caught:
@@ -187,12 +187,12 @@ def test_auto_warns_once_and_falls_back_if_the_kernels(fault, verified, monkeypa
 def test_auto_on_cuda_takes_the_kernels_for_what_they_cover(h, chosen):
     saddle = rpd.Problem(torch.ones(3, 2), fn.Logistic(1), h)._lower()
     with FakeTensorMode():
-        on_cuda = saddle._replace(model=torch.empty(0, device="cuda"))
-    assert _backends.choose("auto", on_cuda) == chosen
+        on_cuda = saddle._replace(prototype=torch.empty(0, device="cuda"))
+    assert _kernels.choose("auto", on_cuda) == chosen
 
 
-def test_fake_tensors_never_reach_a_kernel(verified, monkeypatch):
-    monkeypatch.setattr(_verified, "_is_sound", _fail)
+def test_fake_tensors_never_reach_a_kernel(self_checked, monkeypatch):
+    monkeypatch.setattr(verified, "_is_sound", _fail)
     with FakeTensorMode():
         assert run(lasso(torch.empty(3, 2), torch.empty(3)), 1).x.shape == (2,)
 
@@ -203,6 +203,6 @@ def test_triton_on_the_cpu_is_refused_with_the_cure():
 
 
 def test_triton_without_the_package_is_refused_with_the_cure(monkeypatch):
-    monkeypatch.setattr(_backends, "_HAS_TRITON", False)
+    monkeypatch.setattr(_kernels, "_HAS_TRITON", False)
     with pytest.raises(ValueError, match="needs the triton package"):
         run(lasso(*normal((3, 2), 3)), backend="triton")

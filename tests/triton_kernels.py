@@ -11,11 +11,11 @@ import triton
 from layer_helpers import lasso, normal, outcome, projection, run, seeded
 
 import torch_rpd as rpd
-from torch_rpd import _backends, schedules
+from torch_rpd import _kernels, schedules
 from torch_rpd import functions as fn
-from torch_rpd._backends import _triton, _verified
-from torch_rpd._backends._triton import runs
-from torch_rpd._backends._triton.tiling import FUSED, RESIDENT, SPARSE, WIDE, Plan, Tiling
+from torch_rpd._kernels import cuda, verified
+from torch_rpd._kernels.cuda import runs
+from torch_rpd._kernels.cuda.tiling import FUSED, RESIDENT, SPARSE, WIDE, Plan, Tiling
 
 INTERPRETED = triton.knobs.runtime.interpret
 DEVICE = torch.device("cpu" if INTERPRETED else "cuda")
@@ -48,7 +48,7 @@ def finder(monkeypatch):
 def force(monkeypatch, form):
     """Give small problems the kernels of large ones."""
     plan = Plan(Tiling(form, 2, 4 if form in (WIDE, SPARSE) else 8, 1, False), 2)
-    monkeypatch.setattr(_triton, "choose_plan", lambda *_: plan)
+    monkeypatch.setattr(cuda, "choose_plan", lambda *_: plan)
 
 
 def record_launches(monkeypatch):
@@ -68,9 +68,9 @@ def thinned(A):
 
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_kernels_match_torch_without_a_race_or_a_stray_access(form, request, monkeypatch):
-    monkeypatch.setattr(_triton, "_TAPE_BYTES", 1)  # replay from every checkpoint
+    monkeypatch.setattr(cuda, "_TAPE_BYTES", 1)  # replay from every checkpoint
     finder = request.getfixturevalue("finder") if INTERPRETED else None
-    assert _verified.find_fault(Tiling(form, 2, 8, 1, True), torch.float64, torch.float64, DEVICE, True) is None
+    assert verified.find_fault(Tiling(form, 2, 8, 1, True), torch.float64, torch.float64, DEVICE, True) is None
     if finder:
         assert finder.races == set()
         assert len(finder.kernels) == (2 if form == RESIDENT else 5) and finder.accesses > 1000
@@ -108,8 +108,8 @@ def test_the_layer_matches_torch_in_values_and_gradients(case):
 @pytest.mark.parametrize(("form", "epochs"), [(RESIDENT, 3), (SPARSE, 1)], ids=["resident", "sparse"])
 def test_learned_steps_and_averages_in_waves_and_stretches(form, epochs, monkeypatch):
     force(monkeypatch, form)
-    monkeypatch.setattr(_triton, "_TAPE_BYTES", 1)
-    monkeypatch.setattr(_triton, "_WAVE_BYTES", 1)
+    monkeypatch.setattr(cuda, "_TAPE_BYTES", 1)
+    monkeypatch.setattr(cuda, "_WAVE_BYTES", 1)
     A, b = inputs = normal((4, 5), (2, 4), device=DEVICE, grad=True)
     schedule = schedules.Learned(3).to(DEVICE, torch.float64)
     assert_matches_torch(
@@ -135,7 +135,7 @@ def test_a_small_sparse_matrix_runs_in_one_launch_and_is_reversed_in_two(monkeyp
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_float32_matrix_with_either_state(dtype):
-    assert _verified.find_fault(Tiling(RESIDENT, 1, 8, 1, False), dtype, torch.float32, DEVICE, True) is None
+    assert verified.find_fault(Tiling(RESIDENT, 1, 8, 1, False), dtype, torch.float32, DEVICE, True) is None
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -183,8 +183,8 @@ def test_an_overflow_stays_in_its_own_problem():
 
 def test_auto_checks_once_and_then_runs_the_kernels(monkeypatch):
     if INTERPRETED:
-        monkeypatch.setattr(_backends, "choose", lambda name, _: "verified" if name == "auto" else name)
-    _verified._is_sound.cache_clear()
+        monkeypatch.setattr(_kernels, "choose", lambda name, _: "verified" if name == "auto" else name)
+    verified._is_sound.cache_clear()
     problem = lasso(*normal((2, 3), 2, device=DEVICE), blocks=2)
     with warnings.catch_warnings(), torch.inference_mode():
         warnings.simplefilter("error")

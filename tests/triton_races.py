@@ -6,7 +6,7 @@ two accesses to one address conflict unless both load, both are atomic, or a bar
 
 from triton.runtime.interpreter import interpreter_builder as builder
 
-from torch_rpd._backends._triton import runs
+from torch_rpd._kernels.cuda import runs
 
 
 class RaceFinder:

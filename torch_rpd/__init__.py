@@ -4,13 +4,13 @@ import importlib as _importlib
 import typing as _typing
 
 from . import admm, distributed, functions, gaps, layers, operators, schedules
-from ._callbacks import Progress, TensorBoardLogger
-from ._checks import AccuracyWarning
-from ._layer import RPDLayer
-from ._problem import Problem
-from ._solution import Solution
+from ._problem.callbacks import Progress, TensorBoardLogger
+from ._problem.problem import Problem
+from ._problem.solution import Solution
 from ._solver import solve
-from ._training import train_schedule
+from ._support.checks import AccuracyWarning
+from ._unrolled.layer import RPDLayer
+from ._unrolled.training import train_schedule
 
 __all__ = [
     "AccuracyWarning",

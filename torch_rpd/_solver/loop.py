@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _backends
-from .._problem import Saddle
-from .._solution import Status
-from .._tensors import count_items
+from .. import _kernels
+from .._problem.problem import Saddle
+from .._problem.solution import Status
+from .._support.tensors import count_items
 from .rays import RayWatch
 from .run import Outcome, Run, Settings
 from .stepped import SteppedRun
@@ -21,7 +21,7 @@ _FIRST_LOOK = 30
 
 
 def _start_run(saddle: Saddle, start: tuple[Tensor, Tensor] | None, settings: Settings, backend: str) -> Run:
-    if _backends.is_separable(saddle, backend) and count_items(saddle.batch):
+    if _kernels.is_separable(saddle, backend) and count_items(saddle.batch):
         from .compiled.run import CompiledRun  # these import numba
         from .compiled.transposed import TransposedRun, suits_the_dual
 
@@ -42,22 +42,22 @@ def run_to_end(
     """`watch` is called after each stretch of work with the run, and whether it has ended."""
     began = time.monotonic()
     run = _start_run(saddle, start, settings, backend)
-    rays, next_look, spoiled = None, float(_FIRST_LOOK), saddle.spoiled_items()
+    rays, next_look, has_nan = None, float(_FIRST_LOOK), saddle.nan_items()
     is_running = True
     while is_running:
         is_running = run.advance()
-        if spoiled is not None:
-            run.stop(spoiled, Status.NUMERICAL_FAILURE)
+        if has_nan is not None:
+            run.stop(has_nan, Status.NUMERICAL_FAILURE)
         if is_running and (epochs := run.most_epochs()) >= next_look:
             rays, next_look = rays or RayWatch(saddle), _BETWEEN_LOOKS * epochs
             for items, verdict in zip(rays(*run.iterates()), (Status.INFEASIBLE, Status.UNBOUNDED)):
                 run.stop(items, verdict)
         if is_running and time.monotonic() - began > max_time:
-            run.stop(torch.ones(saddle.batch, dtype=torch.bool, device=saddle.model.device), Status.MAX_TIME)
+            run.stop(torch.ones(saddle.batch, dtype=torch.bool, device=saddle.device), Status.MAX_TIME)
         if watch is not None:
             watch(run, not is_running)
     outcome = run.outcome()
-    if outcome.has_converged and spoiled is None:
+    if outcome.has_converged and has_nan is None:
         return outcome
     status = outcome.status
     gave_up = (status == Status.MAX_EPOCHS.value) | (status == Status.NUMERICAL_FAILURE.value)
@@ -65,7 +65,7 @@ def run_to_end(
         infeasible, unbounded = (rays or RayWatch(saddle))(*run.iterates())
         status = torch.where(gave_up & infeasible, Status.INFEASIBLE.value, status)
         status = torch.where(gave_up & unbounded, Status.UNBOUNDED.value, status)
-    if spoiled is not None:
-        status = torch.where(spoiled, Status.NUMERICAL_FAILURE.value, status)
-        outcome = outcome._replace(certificate=torch.where(spoiled[..., None], torch.nan, outcome.certificate))
+    if has_nan is not None:
+        status = torch.where(has_nan, Status.NUMERICAL_FAILURE.value, status)
+        outcome = outcome._replace(certificate=torch.where(has_nan[..., None], torch.nan, outcome.certificate))
     return outcome._replace(status=status, has_converged=False)

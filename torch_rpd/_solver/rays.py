@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._problem import Saddle
-from .._tensors import INF, divide, largest, like, norm
-from .._terms import BallSet, SimplexSet, Term, Tilted
+from .._problem.problem import Saddle
+from .._support.tensors import INF, divide, largest, like, norm
+from ..functions._terms import BallSet, SimplexSet, Term, Tilted
 
 # A ray counts if it rules out every point up to this many times the size of the problem's own numbers.
 _REACH = 1e6
@@ -50,15 +50,15 @@ class RayWatch:
     """Looks at the movement of the iterates since the start, and since it last looked."""
 
     def __init__(self, saddle: Saddle) -> None:
-        self.saddle, self.norms = saddle, saddle.A._line_norms(saddle.model)
+        self.saddle, self.norms = saddle, saddle.A._line_norms(saddle.prototype)
         self.origin = self.earlier = saddle.cold_start()
 
     def __call__(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The masks of the items shown to be infeasible, and to be unbounded."""
-        (A, h, J), model = self.saddle[:3], self.saddle.model
-        infeasible = unbounded = torch.zeros(self.saddle.batch, dtype=torch.bool, device=model.device)
+        (A, h, J), prototype = self.saddle[:3], self.saddle.prototype
+        infeasible = unbounded = torch.zeros(self.saddle.batch, dtype=torch.bool, device=prototype.device)
         for x_before, y_before in (self.origin, self.earlier):
-            x_ray, y_ray = (divide(ray, largest(ray)[..., None]).to(model) for ray in (x - x_before, y - y_before))
+            x_ray, y_ray = (divide(ray, largest(ray)[..., None]).to(prototype) for ray in (x - x_before, y - y_before))
             infeasible = infeasible | _separates(J, h, y_ray, lambda r: -A.adjoint(r), self.norms[1], x)
             unbounded = unbounded | _separates(h, J, x_ray, A.forward, self.norms[0], y)
         self.earlier = x, y

@@ -4,11 +4,11 @@ import warnings
 
 import torch
 
-from .._callbacks import Callback, Progress, callback_interval, finish
-from .._certificate import Certificate
-from .._checks import AccuracyWarning
-from .._problem import Saddle
-from .._solution import Solution, Status
+from .._problem.callbacks import Callback, Progress, callback_interval, finish
+from .._problem.certificate import Certificate
+from .._problem.problem import Saddle
+from .._problem.solution import Solution, Status
+from .._support.checks import AccuracyWarning
 from .run import RUNNING, Outcome, Run
 
 _BEST = "The result is the best point so far, with relative error {error:.1e} for tol={tol:g}."
@@ -33,10 +33,10 @@ def errors_of(outcome: Outcome) -> torch.Tensor:
 def warn_of_failures(saddle: Saddle, outcome: Outcome, tol: float) -> None:
     if outcome.has_converged or not outcome.status.any():
         return
-    spoiled, dtype = saddle.spoiled_items(), saddle.model.dtype
+    has_nan, dtype = saddle.nan_items(), saddle.dtype
     for status, message in _MESSAGES.items():
         failed = outcome.status == status.value
-        failed = failed if spoiled is None else failed & ~spoiled  # those have had their warning
+        failed = failed if has_nan is None else failed & ~has_nan  # those have had their warning
         if failed.any():
             where = f" in batch items {failed.nonzero().squeeze(-1).tolist()[:10]}" if failed.dim() else ""
             error, wider = errors_of(outcome)[failed].max().item(), "" if dtype == torch.float64 else ", or use float64"

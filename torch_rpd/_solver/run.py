@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from .._solution import Verdict
+from .._problem.solution import Verdict
 
 RUNNING = -1
 

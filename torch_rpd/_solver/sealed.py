@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._autograd.batching import loop_over_vmap
-from .._autograd.frame import FRAME_SCHEMA, Frame, taken_apart
-from .._problem import Saddle
-from .._tensors import Value
+from .._kkt.frame import FRAME_SCHEMA, Frame, taken_apart
+from .._problem.problem import Saddle
+from .._support.batching import loop_over_vmap
+from .._support.tensors import Value
 from .loop import run_to_end
 from .reports import warn_of_failures
 from .run import Outcome, Settings

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _backends
-from .._autograd.implicit import attach, check_transformable
-from .._callbacks import Callback
-from .._certificate import certify
-from .._checks import check_choice, check_count, check_positive
-from .._modes import full_precision, is_transformed, outside_the_graph
-from .._problem import Problem, Saddle, check_problem
-from .._sampling import check_generator, draw_seed
-from .._solution import DEFAULT_TOL, Solution, starting_point, warn_of_spoiled_items
-from .._tensors import count_items
-from .._unroll import Reporter, Unrolling
+from .. import _kernels
+from .._kkt.implicit import attach, check_transformable
+from .._problem.callbacks import Callback
+from .._problem.certificate import certify
+from .._problem.problem import Problem, Saddle, check_problem
+from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_nan_items
+from .._support.checks import check_choice, check_count, check_positive
+from .._support.modes import full_precision, is_transformed, outside_the_graph
+from .._support.sampling import check_generator, draw_seed
+from .._support.tensors import count_items
+from .._unrolled.run import Reporter, Unrolling
 from ..schedules._base import Schedule, check_schedule
 from .loop import run_to_end
 from .reports import Watcher, as_solution, warn_of_failures
@@ -51,26 +51,26 @@ def solve(
     """
     check_problem(problem)
     check_generator(generator)
-    _backends.check_backend(backend)
+    _kernels.check_backend(backend)
     check_choice("progress", progress, (True, False))
     tol = check_positive("tol", tol)
     seconds = math.inf if max_time is None else check_positive("max_time", max_time)
     saddle = problem._lower()
     epochs = _default_epochs(saddle, backend) if max_epochs is None else check_count("max_epochs", max_epochs)
-    if torch.compiler.is_compiling() and not _backends.is_tabular(saddle):
+    if torch.compiler.is_compiling() and not _kernels.is_tabular(saddle):
         options = {"tol": tol, "max_epochs": max_epochs, "max_time": max_time, "schedule": schedule, "start": start}
         options |= {"generator": generator, "callback": callback, "progress": progress, "backend": backend}
         return outside_the_graph(lambda: solve(problem, **options))
     if backend != "auto":
-        _backends.choose(backend, saddle)
-    warn_of_spoiled_items(saddle)
+        _kernels.choose(backend, saddle)
+    warn_of_nan_items(saddle)
     check_transformable(saddle, "solve")
     watcher = Watcher(saddle, callback, progress, tol) if callback is not None or progress else None
     is_sealed = is_transformed() or torch.compiler.is_compiling()
     if is_sealed and watcher is not None:
         raise ValueError("callback and progress cannot be used under torch.compile or torch.func; leave them out")
     seed, spent = draw_seed(generator, False), 0
-    with full_precision(saddle.model.device):
+    with full_precision(saddle.device):
         with torch.no_grad():
             point = _completed(saddle, *starting_point(saddle, start))
             if schedule is not None:
@@ -93,8 +93,8 @@ def solve(
 
 def _default_epochs(saddle: Saddle, backend: str) -> int:
     (m, n), A = saddle.A.shape, saddle.A
-    entries = A._tensors()[0].numel() / max(count_items(A.batch_shape), 1) if _backends.is_matrix(A) else 0
-    most = _MOST_EPOCHS if _backends.is_separable(saddle, backend) else _MOST_EPOCHS_IN_TORCH
+    entries = A._tensors()[0].numel() / max(count_items(A.batch_shape), 1) if _kernels.is_matrix(A) else 0
+    most = _MOST_EPOCHS if _kernels.is_separable(saddle, backend) else _MOST_EPOCHS_IN_TORCH
     return int(min(max(_DEFAULT_WORK / (entries + 20 * (m + n)), _FEWEST_EPOCHS), most))
 
 
@@ -120,9 +120,7 @@ def _follow(
         schedule._plan(saddle, total), total, seed, schedule._sampling, schedule._output == "average", backend
     )
     reporter = None if watcher is None or watcher.callback is None else Reporter(watcher.callback, saddle)
-    x, y = (
-        v.to(saddle.model.dtype) for v in run.output(run.advance(run.start(*start or (None, None)), total, reporter))
-    )
+    x, y = (v.to(saddle.dtype) for v in run.output(run.advance(run.start(*start or (None, None)), total, reporter)))
     if watcher is not None:
         watcher.steps, watcher.epochs = total, epochs
     new, old = certify(saddle, x, y), certify(saddle, *before)

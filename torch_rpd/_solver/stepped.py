@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._backends._torch import Steps
-from .._certificate import Certificate, certify, root_mean_square
-from .._problem import Saddle
-from .._sampling import draw_order
-from .._solution import Status
-from .._state import State
-from .._stepper import Stepper
-from .._tensors import INF, count_items, like
-from .._terms import Family, Stack, Term
+from .._kernels.plain import Steps
+from .._problem.certificate import Certificate, certify, root_mean_square
+from .._problem.problem import Saddle
+from .._problem.solution import Status
+from .._support.sampling import draw_order
+from .._support.state import State
+from .._support.tensors import INF, count_items, like
+from .._unrolled.stepper import Stepper
+from ..functions._terms import Family, Stack, Term
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ..schedules._balance import default_balance
@@ -47,7 +47,7 @@ def _equilibrated(saddle: Saddle) -> tuple[Saddle, Tensor | float]:
     A = saddle.A
     if type(A) not in (Dense, Sparse) or not isinstance(A, (Dense, Sparse)) or not A.values.numel():
         return saddle, 1.0
-    norms = A._line_norms(saddle.model)[1]
+    norms = A._line_norms(saddle.prototype)[1]
     if not (torch.where(norms > 0, norms, INF).amin(-1) * _WORTH_SCALING < norms.amax(-1)).any():
         return saddle, 1.0
     squares = A.with_values(A.values.square()) if isinstance(A, Sparse) else Dense(A.values.square())
@@ -73,7 +73,7 @@ class SteppedRun:
         self.saddle, self.settings = saddle, settings
         self.scaled, self.scale = _equilibrated(saddle)
         self.stepper, self.row_steps = Stepper(self.scaled, backend), block_steps(self.scaled)
-        zeros = saddle.model.new_zeros(*saddle.batch, 1)
+        zeros = saddle.prototype.new_zeros(*saddle.batch, 1)
         self.balance = default_balance(self.scaled, self.row_steps) + zeros
         curvature = like(self.scaled.h.outline().curvature, zeros) + zeros
         lowest, highest = rules.balance_range(torch.finfo(zeros.dtype).eps)
@@ -114,7 +114,7 @@ class SteppedRun:
         epochs, before = int(epochs), self.state
         order = draw_order(torch.tensor(self.settings.seed), self.rounds, blocks, epochs * blocks, "shuffle")
         lags = torch.arange(epochs * blocks, dtype=before.x.dtype, device=before.x.device) / blocks
-        steps = Steps(order, self.row_steps, step_table(self.balance, blocks), ConstantPlan.hold, 0, lags)
+        steps = Steps(order, self.row_steps, step_table(self.balance, blocks), ConstantPlan.steps_per_row, 0, lags)
         after = self.stepper.advance(self.stepper.refreshed(before), steps)
         self.state = after._replace(
             x_lag=after.x_lag + self.since_restart * (after.x - before.x),

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._problem import Saddle
+from .._problem.problem import Saddle
 from ..operators._probes import probe
 from ._team import Team
 
@@ -13,7 +13,7 @@ _PROBES = 5
 
 def _fingerprint(saddle: Saddle) -> Tensor:
     """For each probe: h at its prox, a weighted sum of that point, and its size. Shape (probes, 3)."""
-    direction, one = probe(saddle.A.shape[1], saddle.model), saddle.model.new_ones(1)
+    direction, one = probe(saddle.A.shape[1], saddle.prototype), saddle.prototype.new_ones(1)
     rows = []
     for size in torch.logspace(-6, 6, _PROBES).tolist():
         for v in (size * direction, -size * direction):
@@ -24,7 +24,7 @@ def _fingerprint(saddle: Saddle) -> Tensor:
 
 def require_agreement(saddle: Saddle, team: Team, **settings: float) -> None:
     """Raise the same ValueError on all processes unless they agree on the columns, the dtype, h and the settings."""
-    figures = {"A's number of columns": saddle.A.shape[1], "the dtype's bits": 8 * saddle.model.element_size()}
+    figures = {"A's number of columns": saddle.A.shape[1], "the dtype's bits": 8 * saddle.prototype.element_size()}
     named = {**figures, **settings}
     for name, values in zip(named, team.gather(*named.values()).T.tolist()):
         for rank, value in enumerate(values):

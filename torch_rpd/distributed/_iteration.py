@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._problem import Saddle
-from .._tensors import like
+from .._problem.problem import Saddle
+from .._support.tensors import like
 from ._shard import Shard
 from ._team import Team
 

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .. import _backends
-from .._backends._torch import Steps
-from .._blocks import Blocks
-from .._problem import Saddle
-from .._state import State
-from .._stepper import Stepper
-from .._terms import Family, Term
+from .. import _kernels
+from .._kernels.plain import Steps
+from .._problem.problem import Saddle
+from .._support.blocks import Blocks
+from .._support.state import State
+from .._unrolled.stepper import Stepper
+from ..functions._terms import Family, Term
 from ..operators import Operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -60,25 +60,25 @@ def _chunks(saddle: Saddle, count: int) -> list[tuple[slice, Saddle | None]]:
 
 def _rounds_per_epoch(saddle: Saddle, team: Team) -> int:
     m, n = saddle.A.shape
-    can_cut = _backends.is_tabular(saddle._replace(h=Family()))
+    can_cut = _kernels.is_tabular(saddle._replace(h=Family()))
     work = saddle.A._tensors()[0].numel() + _ROW_WORK * m if can_cut else 0
-    least = max(_LEAST_WORK if saddle.model.is_cpu else _LEAST_WORK_ON_GPU, _WORK_PER_NUMBER * n)
+    least = max(_LEAST_WORK if saddle.prototype.is_cpu else _LEAST_WORK_ON_GPU, _WORK_PER_NUMBER * n)
     affordable, is_whole = team.gather(min(work // least, saddle.blocks.number), m and not can_cut).amax(0).tolist()
     return 1 if is_whole else int(min(max(affordable, 1), _MOST_ROUNDS))
 
 
-def _squared_line_norms(A: Operator, model: Tensor) -> tuple[Tensor, Tensor]:
+def _squared_line_norms(A: Operator, prototype: Tensor) -> tuple[Tensor, Tensor]:
     if isinstance(A, Dense):
         squares = A.values.square()  # torch's norm over the first dimension is several times slower
         return squares.sum(1), squares.sum(0)
-    rows, columns = A._line_norms(model)
+    rows, columns = A._line_norms(prototype)
     return rows.square().expand(A.shape[0]), columns.square().expand(A.shape[1])
 
 
-def _column_counts(A: Operator, model: Tensor) -> Tensor:
+def _column_counts(A: Operator, prototype: Tensor) -> Tensor:
     if isinstance(A, Sparse):
-        return torch.bincount(A.indices, minlength=A.shape[1]).to(model)
-    return model.new_full((A.shape[1],), A.shape[0])
+        return torch.bincount(A.indices, minlength=A.shape[1]).to(prototype)
+    return prototype.new_full((A.shape[1],), A.shape[0])
 
 
 def _metric(squares: Tensor, counts: Tensor, h: Term) -> Tensor | None:
@@ -100,7 +100,7 @@ def _scaled(chunk: Saddle, metric: Tensor | None) -> Saddle:
     """With A·M^(−1/2), a copy that only serves to find the steps."""
     if metric is None:
         return chunk
-    A, scale = chunk.A, metric.rsqrt().to(chunk.model)
+    A, scale = chunk.A, metric.rsqrt().to(chunk.prototype)
     if isinstance(A, Sparse):
         return chunk._replace(A=A.with_values(A.values * scale[A.indices]))
     assert isinstance(A, Dense)
@@ -114,19 +114,19 @@ class Shard:
     """
 
     def __init__(self, saddle: Saddle, team: Team, backend: str) -> None:
-        (m, n), model = saddle.A.shape, saddle.model
-        self.wide = model if model.device.type == "mps" else model.double()
+        (m, n), prototype = saddle.A.shape, saddle.prototype
+        self.wide = prototype if prototype.device.type == "mps" else prototype.double()
         self.backend, self.random = backend, np.random.default_rng(team.rank)
         self.chunks = _chunks(saddle, _rounds_per_epoch(saddle, team))
         filled = [(rows, chunk) for rows, chunk in self.chunks if chunk is not None]
 
-        row_squares, column_squares = model.new_zeros(m), self.wide.new_zeros(n)
+        row_squares, column_squares = prototype.new_zeros(m), self.wide.new_zeros(n)
         for rows, chunk in filled:
-            row_squares[rows], squares = _squared_line_norms(chunk.A, model)
+            row_squares[rows], squares = _squared_line_norms(chunk.A, prototype)
             column_squares += squares
         column_squares, entries = team.add(torch.stack([column_squares, _column_counts(saddle.A, self.wide)]))
-        self.line_norms = row_squares.sqrt(), column_squares.sqrt().to(model)
-        counts = team.gather(m, m > 0, m > 0 and not _backends.is_matrix(saddle.A)).sum(0).tolist()
+        self.line_norms = row_squares.sqrt(), column_squares.sqrt().to(prototype)
+        counts = team.gather(m, m > 0, m > 0 and not _kernels.is_matrix(saddle.A)).sum(0).tolist()
         self.all_rows, self.sharers, operators = map(int, counts)
         metric = None if operators else _metric(column_squares, entries, saddle.h)
         self.metric = self.wide.new_ones(n) if metric is None else metric
@@ -165,9 +165,9 @@ class Shard:
         if stepper is None:
             return torch.zeros_like(x_bar)
         x, pull, table, row_steps, own = (
-            v.to(stepper.model) for v in (x_bar, -self.penalty * x_bar, self.table, self.row_steps[rows], y[rows])
+            v.to(stepper.prototype) for v in (x_bar, -self.penalty * x_bar, self.table, self.row_steps[rows], y[rows])
         )
-        steps = Steps(self._order(stepper.saddle.blocks.number), row_steps, table, ConstantPlan.hold, 0, x[:0])
+        steps = Steps(self._order(stepper.saddle.blocks.number), row_steps, table, ConstantPlan.steps_per_row, 0, x[:0])
         after = stepper.advance(State(x, x, pull, own, x[:0], x[:0]), steps)
         y[rows] = after.y
         return (after.z - pull).to(self.wide)
@@ -194,5 +194,5 @@ class JoinedRows(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.team.add(self._product(y, True))
 
-    def _line_norms(self, model: Tensor) -> tuple[Tensor, Tensor]:
+    def _line_norms(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
         return self.line_norms

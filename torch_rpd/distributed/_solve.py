@@ -10,14 +10,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _backends
-from .._callbacks import Callback, Progress, callback_interval, finish
-from .._certificate import Certificate, certify_rows, root_mean_square
-from .._checks import AccuracyWarning, check_count, check_positive
-from .._modes import full_precision
-from .._problem import Problem, Saddle, check_problem
-from .._solution import DEFAULT_TOL, Solution, Status, Verdict, starting_point
-from .._terms import Family
+from .. import _kernels
+from .._problem.callbacks import Callback, Progress, callback_interval, finish
+from .._problem.certificate import Certificate, certify_rows, root_mean_square
+from .._problem.problem import Problem, Saddle, check_problem
+from .._problem.solution import DEFAULT_TOL, Solution, Status, Verdict, starting_point
+from .._support.checks import AccuracyWarning, check_count, check_positive
+from .._support.modes import full_precision
+from ..functions._terms import Family
 from . import _checkpoint
 from ._agreement import require_agreement
 from ._checkpoint import Checkpoint
@@ -49,7 +49,7 @@ class _Job:
         self.shard = shard = Shard(saddle, team, backend)
         self.joined, self.rows = saddle._replace(A=JoinedRows(saddle.A, shard, team)), SpreadRows(team, shard.all_rows)
         self.iteration = Iteration(self.joined, shard, team, begun.x, begun.y, begun.balance or shard.first_balance)
-        self.reach = saddle.model.new_zeros(()), saddle.model.new_zeros(())
+        self.reach = saddle.prototype.new_zeros(()), saddle.prototype.new_zeros(())
         self.best: tuple[Tensor, Tensor, Tensor] | None = None
         self.best_error = self.last_error = math.inf
         self.checked_epochs, self.improved_epochs, self.checked_movement = 0, 0, self.iteration.movement
@@ -73,7 +73,7 @@ class _Job:
     def check(self, tol: float) -> Status | None:
         """Certify the candidate as the caller would get it. Returns the status if that ends the job."""
         saddle, iteration = self.saddle, self.iteration
-        x, y = self.team.take(iteration.candidate.x).to(saddle.model), iteration.candidate.y.to(saddle.model)
+        x, y = self.team.take(iteration.candidate.x).to(saddle.prototype), iteration.candidate.y.to(saddle.prototype)
         self.reach = self.reach[0].fmax(root_mean_square(x)), self.reach[1].fmax(root_mean_square(y, self.rows))
         fields = torch.stack(certify_rows(self.joined, x, y, self.reach, self.rows))
         fields = fields.new_tensor(self.team.lead(*fields.tolist()))
@@ -110,11 +110,11 @@ class _Job:
 def _lowered(problem: Any, backend: str) -> Saddle:
     problem = problem() if callable(problem) else problem
     check_problem(problem)
-    _backends.check_backend(backend)
+    _kernels.check_backend(backend)
     saddle = problem._lower()
     if saddle.batch:
         raise ValueError(f"problem must be a single one, got a batch of shape {saddle.batch}; use torch_rpd.solve")
-    _backends.choose(backend, saddle._replace(h=Family()))
+    _kernels.choose(backend, saddle._replace(h=Family()))
     return saddle
 
 
@@ -164,7 +164,7 @@ def solve(
         checkpoint_every = check_positive("checkpoint_every", checkpoint_every)
         every = 1 if callback is None else callback_interval(callback) or 1
         saddle = _lowered(problem, backend)
-        with torch.no_grad(), full_precision(saddle.model.device):
+        with torch.no_grad(), full_precision(saddle.device):
             path = None if checkpoint is None else _checkpoint.checkpoint_path(checkpoint, team.rank)
             require_agreement(saddle, team, tol=tol, max_epochs=max_epochs)
             stored = None if path is None else _checkpoint.read(path, saddle.A.shape[1])

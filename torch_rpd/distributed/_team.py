@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._certificate import Lines
+from .._problem.certificate import Lines
 
 # A header is a tag and this many numbers. The tag of a working process says what it is about to exchange.
 _NUMBERS = 7

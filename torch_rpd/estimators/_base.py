@@ -15,11 +15,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from .. import functions as fn
-from .._checks import AccuracyWarning, check_choice, require
-from .._problem import Problem
-from .._solution import Solution
+from .._problem.problem import Problem
+from .._problem.solution import Solution
 from .._solver import solve
-from .._tensors import from_numpy, to_numpy
+from .._support.checks import AccuracyWarning, check_choice, require
+from .._support.tensors import from_numpy, to_numpy
 from ..operators._convert import as_operator
 from ..operators._sparse import Sparse
 from ._samples import Samples

@@ -10,8 +10,8 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 
 from .. import functions as fn
-from .._checks import check_choice
-from .._solution import DEFAULT_TOL
+from .._problem.solution import DEFAULT_TOL
+from .._support.checks import check_choice
 from ._base import LinearModel
 from ._samples import as_samples
 

@@ -8,8 +8,8 @@ from sklearn.utils import check_array
 from torch import Tensor
 
 from .. import functions as fn
-from .._checks import check_choice, check_positive
-from .._solution import DEFAULT_TOL
+from .._problem.solution import DEFAULT_TOL
+from .._support.checks import check_choice, check_positive
 from ._base import LinearModel, check_range
 from ._samples import as_samples, centre
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, as_value, join_batches, require, screen
-from .._tensors import INF, Shape, Value, as_dtype, broadcast, compute_dtype, like, shape_of, upload
-from .._terms import Family, Term, UserTerm, add
+from .._support.checks import as_tensor, as_value, join_batches, require, screen
+from .._support.tensors import INF, Shape, Value, as_dtype, broadcast, compute_dtype, like, shape_of, upload
+from ._terms import Family, Term, UserTerm, add
 
 
 class Argument(NamedTuple):
@@ -18,7 +18,7 @@ class Argument(NamedTuple):
     name: str
     value: Value
     sets_dtype: bool  # arrays, lists and labels follow the tensors instead
-    spoiled: Tensor | None  # the batch items that held NaN
+    has_nan: Tensor | None  # the batch items that held NaN
 
 
 class Function:
@@ -51,15 +51,15 @@ class Function:
         """The number of entries, if the arguments fix it."""
         return None
 
-    def _batch(self, size: int, model: Tensor) -> Shape:
+    def _batch(self, size: int, prototype: Tensor) -> Shape:
         """The batch shape, after checking that the function fits `size` entries."""
         for method in ("value", "prox"):
             if getattr(type(self), method) is getattr(Function, method):
                 raise TypeError(f"{type(self).__name__} lacks {method}(); a Function needs value(v) and prox(v, step)")
-        return tuple(self.value(model.new_zeros(size)).shape)
+        return tuple(self.value(prototype.new_zeros(size)).shape)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        """The function on `size` entries, in the dtype and on the device of `model`."""
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        """The function on `size` entries, in the dtype and on the device of `prototype`."""
         return UserTerm(self, size)
 
 
@@ -82,16 +82,16 @@ class BuiltIn(Function):
         """Check and keep an argument. Tensors are kept by reference, so that a trained parameter stays current."""
         name = f"{type(self).__name__}'s {name}"
         value = as_value(name, given)
-        clean, spoiled = screen(name, value, 1, allowed)
-        self._given.append(Argument(name, clean, sets_dtype and isinstance(given, Tensor), spoiled))
+        clean, has_nan = screen(name, value, 1, allowed)
+        self._given.append(Argument(name, clean, sets_dtype and isinstance(given, Tensor), has_nan))
         return value
 
     def _take_nonnegative(self, name: str, given: Any) -> None:
         require(f"{type(self).__name__}'s {name}", "nonnegative", lambda v: v < 0, self._take(name, given))
 
-    def _values(self, model: Tensor) -> list[Value]:
+    def _values(self, prototype: Tensor) -> list[Value]:
         values = [argument.value for argument in self._given]
-        return [_moved(v, model) if isinstance(v, Tensor) else v for v in values]
+        return [_moved(v, prototype) if isinstance(v, Tensor) else v for v in values]
 
     def _arguments(self) -> list[Argument]:
         return self._given
@@ -104,7 +104,7 @@ class BuiltIn(Function):
         """The last dimension that each argument must have, unless it is 1."""
         return [size] * len(self._given)
 
-    def _batch(self, size: int, model: Tensor) -> Shape:
+    def _batch(self, size: int, prototype: Tensor) -> Shape:
         shapes = {}
         for argument, length in zip(self._given, self._lengths(size)):
             shape = shape_of(argument.value)
@@ -125,8 +125,8 @@ class BuiltIn(Function):
         batch = join_batches({"v": tuple(v.shape[:-1]), type(self).__name__: self._batch(v.shape[-1], v)})
         v = v.expand(*batch, v.shape[-1])
         for argument in self._arguments():
-            if argument.spoiled is not None:
-                v = torch.where(argument.spoiled.unsqueeze(-1), torch.nan, v)
+            if argument.has_nan is not None:
+                v = torch.where(argument.has_nan.unsqueeze(-1), torch.nan, v)
         return self._lower(v.shape[-1], v), v, dtype
 
     def value(self, v: Tensor) -> Tensor:
@@ -145,9 +145,9 @@ class BuiltIn(Function):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _moved(value: Tensor, model: Tensor) -> Tensor:
-    value = as_dtype(value, model.dtype)
-    return value if value.device == model.device else upload(value, model.device)
+def _moved(value: Tensor, prototype: Tensor) -> Tensor:
+    value = as_dtype(value, prototype.dtype)
+    return value if value.device == prototype.device else upload(value, prototype.device)
 
 
 def _check_step(step: Value, term: Term, v: Tensor) -> None:
@@ -201,9 +201,9 @@ class Composite(BuiltIn):
     def _sizes(self, size: int) -> list[int]:
         return [size] * len(self._functions)
 
-    def _batch(self, size: int, model: Tensor) -> Shape:
+    def _batch(self, size: int, prototype: Tensor) -> Shape:
         parts = enumerate(zip(self._functions, self._sizes(size)))
-        return join_batches({f"part {i} ({type(g).__name__})": g._batch(length, model) for i, (g, length) in parts})
+        return join_batches({f"part {i} ({type(g).__name__})": g._batch(length, prototype) for i, (g, length) in parts})
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(map(repr, self._functions))})"
@@ -220,15 +220,15 @@ class Sum(Composite):
             tensors = [a.value for a in self._arguments() if isinstance(a.value, Tensor)]
             # In the arguments' own dtype nothing is copied, so a kink that both share is recognised.
             dtype = result_dtype(torch.empty(0, dtype=torch.int64), self._arguments())
-            model = torch.empty(0, dtype=compute_dtype(dtype), device=tensors[0].device if tensors else None)
+            prototype = torch.empty(0, dtype=compute_dtype(dtype), device=tensors[0].device if tensors else None)
             if size is not None and first._arguments() and second._arguments():
-                self._batch(size, model)
+                self._batch(size, prototype)
             with torch.no_grad():
-                self._lower(1 if size is None else size, model)
+                self._lower(1 if size is None else size, prototype)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
+    def _lower(self, size: int, prototype: Tensor) -> Term:
         first, second = self._functions
-        term = add(first._lower(size, model), second._lower(size, model))
+        term = add(first._lower(size, prototype), second._lower(size, prototype))
         if term is None:
             raise ValueError(
                 f"{first!r} + {second!r} has no exact prox. Keep one of them as h, and for the other add rows: "

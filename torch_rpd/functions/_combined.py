@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._checks import check_count
-from .._terms import Stack, Term
+from .._support.checks import check_count
 from ._base import Composite, Function, check_function
+from ._terms import Stack, Term
 
 
 class Conjugate(Composite):
@@ -16,8 +16,8 @@ class Conjugate(Composite):
         check_function("Conjugate's g", g)
         super().__init__([g])
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        return self._functions[0]._lower(size, model).conjugate()
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        return self._functions[0]._lower(size, prototype).conjugate()
 
 
 class Concat(Composite):
@@ -52,6 +52,6 @@ class Concat(Composite):
             raise ValueError(f"Concat's sizes {self._known} must add up to {size}, the length of its argument")
         return [rest if length is None else length for length in self._known]
 
-    def _lower(self, size: int, model: Tensor) -> Term:
+    def _lower(self, size: int, prototype: Tensor) -> Term:
         sizes = self._sizes(size)
-        return Stack.of([g._lower(length, model) for g, length in zip(self._functions, sizes)], sizes, model)
+        return Stack.of([g._lower(length, prototype) for g, length in zip(self._functions, sizes)], sizes, prototype)

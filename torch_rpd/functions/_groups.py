@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, require
-from .._tensors import Value, like, nonzero, shape_of
-from .._terms import BallSet, Dual, SimplexSet, SoftmaxDual, Term
+from .._support.checks import check_count, require
+from .._support.tensors import Value, like, nonzero, shape_of
 from ._base import BuiltIn
+from ._terms import BallSet, Dual, SimplexSet, SoftmaxDual, Term
 
 
 def _per_entry(value: Value, group: int) -> Value:
@@ -53,9 +53,9 @@ class Simplex(_Grouped):
         super().__init__(group_size)
         require("Simplex's total", "positive", lambda t: t <= 0, self._take("total", total))
 
-    def _lower(self, size: int, model: Tensor) -> Term:
+    def _lower(self, size: int, prototype: Tensor) -> Term:
         group = self._group(size)
-        return SimplexSet(group, _per_entry(self._values(model)[0], group))
+        return SimplexSet(group, _per_entry(self._values(prototype)[0], group))
 
 
 class Ball(_Grouped):
@@ -66,8 +66,8 @@ class Ball(_Grouped):
         self._take_nonnegative("radius", radius)
         self._take("center", center)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        group, (radius, center) = self._group(size), self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        group, (radius, center) = self._group(size), self._values(prototype)
         return BallSet(group, _per_entry(radius, group), center)
 
 
@@ -78,9 +78,9 @@ class GroupL2(_Grouped):
         super().__init__(group_size)
         self._take_nonnegative("weight", weight)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
+    def _lower(self, size: int, prototype: Tensor) -> Term:
         group = self._group(size)
-        return Dual(BallSet(group, _per_entry(self._values(model)[0], group), 0.0))
+        return Dual(BallSet(group, _per_entry(self._values(prototype)[0], group), 0.0))
 
 
 class CrossEntropy(BuiltIn):
@@ -115,7 +115,9 @@ class CrossEntropy(BuiltIn):
         require("CrossEntropy's labels", f"below the {classes} classes", lambda k: k >= classes, self._given[0].value)
         return [self._samples] * 2
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        classes, (labels, weight) = self._classes(size), self._values(model)
-        one_hot = torch.atleast_1d(like(labels, model)).unsqueeze(-1) == torch.arange(classes, device=model.device)
-        return Dual(SoftmaxDual(classes, one_hot.flatten(-2).to(model.dtype), _per_entry(nonzero(weight), classes)))
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        classes, (labels, weight) = self._classes(size), self._values(prototype)
+        one_hot = torch.atleast_1d(like(labels, prototype)).unsqueeze(-1) == torch.arange(
+            classes, device=prototype.device
+        )
+        return Dual(SoftmaxDual(classes, one_hot.flatten(-2).to(prototype.dtype), _per_entry(nonzero(weight), classes)))

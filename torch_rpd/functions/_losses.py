@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import require
-from .._tensors import INF, Value, like, nonzero
-from .._terms import Dual, Family, LogisticDual, PoissonDual, Term
+from .._support.checks import require
+from .._support.tensors import INF, Value, like, nonzero
 from ._base import BuiltIn
+from ._terms import Dual, Family, LogisticDual, PoissonDual, Term
 
 
 class _MarginLoss(BuiltIn):
@@ -22,25 +22,25 @@ class _MarginLoss(BuiltIn):
         )
         self._take_nonnegative("weight", weight)
 
-    def _values(self, model: Tensor) -> list[Value]:
-        labels, weight = super()._values(model)
-        return [like(labels, model).detach(), weight]
+    def _values(self, prototype: Tensor) -> list[Value]:
+        labels, weight = super()._values(prototype)
+        return [like(labels, prototype).detach(), weight]
 
 
 class Hinge(_MarginLoss):
     """g(v) = Σ weight·max(0, 1 − labels·v), for labels ±1."""
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        labels, weight = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        labels, weight = self._values(prototype)
         return Family(-weight / 2 * (1 + labels), weight / 2 * (1 - labels), kink=labels)
 
 
 class SquaredHinge(_MarginLoss):
     """g(v) = Σ weight·max(0, 1 − labels·v)², for labels ±1."""
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        labels, weight = self._values(model)
-        positive, zero = like(labels, model) > 0, like(0.0, model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        labels, weight = self._values(prototype)
+        positive, zero = like(labels, prototype) > 0, like(0.0, prototype)
         bounds = torch.where(positive, -INF, zero), torch.where(positive, zero, INF)
         return Dual(Family(labels, labels, 0.5 / nonzero(weight), *bounds))
 
@@ -48,8 +48,8 @@ class SquaredHinge(_MarginLoss):
 class Logistic(_MarginLoss):
     """g(v) = Σ weight·log(1 + exp(−labels·v)), for labels ±1."""
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        labels, weight = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        labels, weight = self._values(prototype)
         return Dual(LogisticDual(labels, nonzero(weight)))
 
 
@@ -62,8 +62,8 @@ class Huber(BuiltIn):
         require("Huber's delta", "positive", lambda d: d <= 0, self._take("delta", delta))
         self._take_nonnegative("weight", weight)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        target, delta, weight = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        target, delta, weight = self._values(prototype)
         weight = nonzero(weight)
         return Dual(Family(target, target, 1 / weight, -weight * delta, weight * delta))
 
@@ -77,8 +77,8 @@ class Pinball(BuiltIn):
         require("Pinball's quantile", "between 0 and 1", lambda q: (q < 0) | (q > 1), self._take("quantile", quantile))
         self._take_nonnegative("weight", weight)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        target, quantile, weight = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        target, quantile, weight = self._values(prototype)
         return Family(-weight * quantile, weight * (1 - quantile), kink=target)
 
 
@@ -91,8 +91,8 @@ class EpsilonInsensitive(BuiltIn):
         self._take_nonnegative("epsilon", epsilon)
         self._take_nonnegative("weight", weight)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        target, epsilon, weight = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        target, epsilon, weight = self._values(prototype)
         weight = nonzero(weight)
         return Dual(Family(target - epsilon, target + epsilon, 0.0, -weight, weight))
 
@@ -105,6 +105,6 @@ class Poisson(BuiltIn):
         self._take_nonnegative("target", target)
         self._take_nonnegative("weight", weight)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        target, weight = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        target, weight = self._values(prototype)
         return Dual(PoissonDual(target, weight))

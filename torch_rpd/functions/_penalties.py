@@ -4,16 +4,16 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import require
-from .._tensors import INF, is_number
-from .._terms import Family, Term
+from .._support.checks import require
+from .._support.tensors import INF, is_number
 from ._base import BuiltIn
+from ._terms import Family, Term
 
 
 class Zero(BuiltIn):
     """g(v) = 0."""
 
-    def _lower(self, size: int, model: Tensor) -> Term:
+    def _lower(self, size: int, prototype: Tensor) -> Term:
         return Family()
 
 
@@ -24,8 +24,8 @@ class Linear(BuiltIn):
         super().__init__()
         self._take("c", c)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        (c,) = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        (c,) = self._values(prototype)
         return Family(c, c)
 
 
@@ -39,16 +39,16 @@ class _Centred(BuiltIn):
 class SquaredL2(_Centred):
     """g(v) = Σ weight/2·(v − center)²."""
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        weight, center = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        weight, center = self._values(prototype)
         return Family(curvature=weight, kink=center)
 
 
 class L1(_Centred):
     """g(v) = Σ weight·|v − center|."""
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        weight, center = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        weight, center = self._values(prototype)
         return Family(-weight, weight, kink=center)
 
 
@@ -65,6 +65,6 @@ class Box(BuiltIn):
             self._batch(1 if size is None else size, bounds[0])  # type: ignore[arg-type]
         require("Box's lower and upper", "in order (lower ≤ upper)", lambda low, high: low > high, *bounds)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        lower, upper = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        lower, upper = self._values(prototype)
         return Family(lower=lower, upper=upper)

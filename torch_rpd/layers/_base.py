@@ -6,15 +6,15 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._checks import AccuracyWarning, check_count, check_positive
-from .._layer import RPDLayer
-from .._modes import full_precision
-from .._problem import Problem
-from .._solution import Solution
+from .._problem.problem import Problem
+from .._problem.solution import Solution
 from .._solver.solve import solve
-from .._tensors import is_readable
-from .._terms import Family, Term
+from .._support.checks import AccuracyWarning, check_count, check_positive
+from .._support.modes import full_precision
+from .._support.tensors import is_readable
+from .._unrolled.layer import RPDLayer
 from ..functions._base import BuiltIn
+from ..functions._terms import Family, Term
 from ..schedules._base import Schedule, check_schedule
 
 DEFAULT_TOL = 1e-5
@@ -60,7 +60,7 @@ class Layer(torch.nn.Module):
             )
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)
-        if is_readable(solution.x) and not problem._spoiled:
+        if is_readable(solution.x) and not problem._has_nan:
             _warn_of(~solution.x.isfinite().all(-1), "the steps overflowed", "scale the data or use float64")
         return solution
 
@@ -72,8 +72,8 @@ class Layer(torch.nn.Module):
         if self.tol is not None or not is_readable(solution.x):
             return
         saddle = solution._saddle
-        with torch.no_grad(), full_precision(saddle.model.device):
-            x, y = solution.x.to(saddle.model.dtype), solution.y.to(saddle.model.dtype)
+        with torch.no_grad(), full_precision(saddle.device):
+            x, y = solution.x.to(saddle.dtype), solution.y.to(saddle.dtype)
             normal = saddle.A.adjoint(y)
             distance = ((normal * x).sum(-1) - saddle.J.nearest(y, y)[1]) / normal.norm(dim=-1)
             beyond = distance - x.norm(dim=-1)
@@ -131,6 +131,6 @@ class UnitQuadratic(BuiltIn):
         super().__init__()
         self._take("center", center)
 
-    def _lower(self, size: int, model: Tensor) -> Term:
-        (center,) = self._values(model)
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        (center,) = self._values(prototype)
         return Family(curvature=1.0, kink=center, offset=-0.5 * center * center)

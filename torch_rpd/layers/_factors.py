@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._modes import is_transformed, plain_tensors
-from .._tensors import is_readable, to_numpy
+from .._support.modes import is_transformed, plain_tensors
+from .._support.tensors import is_readable, to_numpy
 
 _SHIFT = 1e-14
 
@@ -103,10 +103,10 @@ def gram_factor(rows: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(gram + rounding.diag_embed()).L
 
 
-def divided(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
+def solve_triangular(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     """rows·triangle⁻¹, for rows (..., k, n). A shared triangle takes all the rows in one solve."""
     if triangle.dim() == 2 and rows.dim() > 2:
-        return divided(rows.flatten(0, -2), triangle, upper).reshape(rows.shape)
+        return solve_triangular(rows.flatten(0, -2), triangle, upper).reshape(rows.shape)
     return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
 
 

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, as_value, join_batches, require, screen
-from .._problem import Problem
-from .._tensors import Shape, Value
+from .._problem.problem import Problem
+from .._support.checks import as_tensor, as_value, join_batches, require, screen
+from .._support.tensors import Shape, Value
 from ..functions import Function
 from ..operators import Operator
 from ..operators._convert import as_operator
@@ -18,23 +18,23 @@ class Inputs:
 
     def __init__(self) -> None:
         self._batches: dict[str, Shape] = {}
-        self._spoiled: list[tuple[str, Tensor]] = []
+        self._has_nan: list[tuple[str, Tensor]] = []
 
-    def note(self, name: str, batch: Shape, spoiled: Tensor | None) -> None:
+    def note(self, name: str, batch: Shape, has_nan: Tensor | None) -> None:
         self._batches[name] = batch
-        if spoiled is not None:
-            self._spoiled.append((name, spoiled))
+        if has_nan is not None:
+            self._has_nan.append((name, has_nan))
 
     def operator(self, name: str, given: Any) -> Operator:
         """Anything that `Problem` takes as A."""
-        operator, spoiled = as_operator(name, given)
-        self.note(name, operator.batch_shape, spoiled)
+        operator, has_nan = as_operator(name, given)
+        self.note(name, operator.batch_shape, has_nan)
         return operator
 
     def screened(self, name: str, tensor: Tensor, item_dims: int, allowed: float | None = None) -> Tensor:
-        clean, spoiled = screen(name, tensor, item_dims, allowed)
+        clean, has_nan = screen(name, tensor, item_dims, allowed)
         assert isinstance(clean, Tensor)
-        self.note(name, tuple(tensor.shape[:-item_dims]), spoiled)
+        self.note(name, tuple(tensor.shape[:-item_dims]), has_nan)
         return clean
 
     def vector(self, name: str, given: Any, size: int, each: str, allowed: float | None = None) -> Tensor:
@@ -63,11 +63,11 @@ class Inputs:
         join_batches(self._batches)
 
     def problem(self, A: Any, f: Function, h: Function, extra_batch_dim: bool = False) -> Problem:
-        """The problem, with the spoiled items marked. It may have one more batch dimension than the arguments."""
+        """The problem, with the items that have one marked. It may have one more batch dimension than the arguments."""
         self.check_batches()
         problem = Problem(A, f, h)
-        marked = [(name, mask.unsqueeze(-1) if extra_batch_dim else mask) for name, mask in self._spoiled]
-        problem._spoiled = (*marked, *problem._spoiled)
+        marked = [(name, mask.unsqueeze(-1) if extra_batch_dim else mask) for name, mask in self._has_nan]
+        problem._has_nan = (*marked, *problem._has_nan)
         return problem
 
 

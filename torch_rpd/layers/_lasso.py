@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solution import Solution
+from .._problem.solution import Solution
 from ..functions import L1, Box, SquaredL2
 from ..operators._dense import Dense
 from ._base import Layer, Restated, UnitQuadratic
@@ -45,6 +45,6 @@ class LassoLayer(Layer):
         x = dual.y
 
         def objective() -> Tensor:
-            return SquaredL2(center=b)(A._prepared(dual._saddle.model).forward(x)) + (weight * x.abs()).sum(-1)
+            return SquaredL2(center=b)(A._prepared(dual._saddle.prototype).forward(x)) + (weight * x.abs()).sum(-1)
 
         return Restated(dual, x, -dual.x, objective)

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._solution import Solution
-from .._tensors import INF, is_readable
+from .._problem.solution import Solution
+from .._support.tensors import INF, is_readable
 from ..functions import Box, SquaredL2
 from ._base import Layer
 from ._inputs import Inputs

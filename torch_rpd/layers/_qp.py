@@ -6,20 +6,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._autograd.implicit import attach
-from .._checks import as_tensor
-from .._memory import require_memory
-from .._modes import full_precision
-from .._problem import Problem
-from .._solution import Solution
-from .._tensors import INF, compute_dtype, count_items, is_readable
+from .._kkt.implicit import attach
+from .._problem.problem import Problem
+from .._problem.solution import Solution
+from .._support.checks import as_tensor
+from .._support.memory import require_memory
+from .._support.modes import full_precision
+from .._support.tensors import INF, compute_dtype, count_items, is_readable
 from ..functions import Box, Concat, Function, Linear, SquaredL2
 from ..operators import Operator
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
 from ..operators._stack import joined
 from ._base import Layer, Restated, UnitQuadratic
-from ._factors import definite_factor, divided, mapped, semidefinite_factor, sparse_factor
+from ._factors import definite_factor, mapped, semidefinite_factor, solve_triangular, sparse_factor
 from ._inputs import Inputs, promoted_dtype
 
 # Factorising Q and differentiating the factor holds about this many matrices of its size.
@@ -138,9 +138,11 @@ def _factored_form(given: Tensor, q: Tensor, rows: Tensor, semidefinite: bool, i
         if F is None:
             F = semidefinite_factor(Q, given.dtype if given.is_floating_point() else Q.dtype, is_implicit)
         return _Form(joined([rows, F], 2), Linear(q), change=Q - Q.detach() if is_implicit else None)
-    center = -divided(q.unsqueeze(-2), L.mT, True).squeeze(-2)
+    center = -solve_triangular(q.unsqueeze(-2), L.mT, True).squeeze(-2)
     return _Form(
-        divided(rows, L.mT, True), UnitQuadratic(center), lambda u: divided(u.unsqueeze(-2), L, False).squeeze(-2)
+        solve_triangular(rows, L.mT, True),
+        UnitQuadratic(center),
+        lambda u: solve_triangular(u.unsqueeze(-2), L, False).squeeze(-2),
     )
 
 

@@ -11,16 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._autograd.compiled.gradients import gradients
-from .._autograd.implicit import TRUSTED, adjoint_tol
-from .._blocks import Blocks
-from .._modes import is_forward_mode
-from .._problem import Saddle
+from .._kkt.compiled.gradients import gradients
+from .._kkt.implicit import TRUSTED, adjoint_tol
+from .._problem.problem import Saddle
 from .._solver.compiled.run import CompiledRun
 from .._solver.run import Settings
-from .._tensors import INF, is_readable
-from .._terms import Family
-from .._terms.table import KINK, RIGHT
+from .._support.blocks import Blocks
+from .._support.modes import is_forward_mode
+from .._support.tensors import INF, is_readable
+from ..functions._terms import Family
+from ..functions._terms.packed import KINK, RIGHT
 from ..operators._dense import Dense
 
 _MOST_ENTRIES = 2**19

@@ -5,15 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_count, require
-from .._modes import full_precision
-from .._solution import Solution
-from .._tensors import compute_dtype
+from .._problem.solution import Solution
+from .._support.checks import check_count, require
+from .._support.modes import full_precision
+from .._support.tensors import compute_dtype
 from ..functions import Hinge, SquaredL2
 from ..operators import Operator
 from ..operators._dense import Dense
 from ._base import Layer, Restated
-from ._factors import divided, gram_factor, mapped
+from ._factors import gram_factor, mapped, solve_triangular
 from ._inputs import Inputs, promoted_dtype
 
 
@@ -83,7 +83,7 @@ class SVMLayer(Layer):
             L = gram_factor(samples)
             inner = run(Dense(L.to(compute_dtype(dtype))))
             x = inner.x.double() if classes else inner.x.double().unsqueeze(-2)
-            w = mapped(lambda x: divided(x, L, False) @ samples, x)
+            w = mapped(lambda x: solve_triangular(x, L, False) @ samples, x)
         return Restated(inner, (w if classes else w.squeeze(-2)).to(dtype), inner.y.to(dtype))
 
     def extra_repr(self) -> str:

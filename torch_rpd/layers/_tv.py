@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._blocks import Blocks
-from .._checks import as_tensor, check_choice
-from .._modes import plain_tensors
-from .._solution import Solution
-from .._tensors import Shape, count_items
+from .._problem.solution import Solution
+from .._support.blocks import Blocks
+from .._support.checks import as_tensor, check_choice
+from .._support.modes import plain_tensors
+from .._support.tensors import Shape, count_items
 from ..functions import L1, GroupL2, SquaredL2
 from ..operators import FiniteDifferences, Operator
 from ..operators._sparse import Sparse
@@ -51,14 +51,18 @@ class _DifferenceMatrix(Sparse):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._stencil.adjoint(y)
 
-    def _prepared(self, model: Tensor) -> Operator:
-        return self if model.dtype == self.values.dtype else _DifferenceMatrix(self._size, model.dtype)
+    def _prepared(self, prototype: Tensor) -> Operator:
+        return self if prototype.dtype == self.values.dtype else _DifferenceMatrix(self._size, prototype.dtype)
 
     def _default_blocks(self) -> int:
         return 1
 
-    def _block_norms(self, blocks: Blocks, model: Tensor) -> Tensor:
-        return self._stencil._block_norms(blocks, model) if blocks.number == 1 else super()._block_norms(blocks, model)
+    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
+        return (
+            self._stencil._block_norms(blocks, prototype)
+            if blocks.number == 1
+            else super()._block_norms(blocks, prototype)
+        )
 
 
 class TVLayer(Layer):

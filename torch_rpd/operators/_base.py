@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from .._blocks import Blocks
-from .._checks import as_value, check_count, require
-from .._modes import full_precision
-from .._tensors import INF, Shape, Value, compute_dtype, is_readable, like
+from .._support.blocks import Blocks
+from .._support.checks import as_value, check_count, require
+from .._support.modes import full_precision
+from .._support.tensors import INF, Shape, Value, compute_dtype, is_readable, like
 from ._probes import Product, adjoint_mismatch, estimate_squared_norm, probe
 
 # The two products of one block of rows: x ↦ A_i x and y_i ↦ A_iᵀ y_i.
@@ -48,18 +48,18 @@ class Operator:
         """The tensors that the map is known to depend on. The first decides the dtype and device."""
         return held_tensors([value for name, value in vars(self).items() if name != "norm"])
 
-    def _prepared(self, model: Tensor) -> "Operator":
-        """The map for one call: with today's values of its tensors, in the dtype of `model`."""
-        return _Measured(self, model)
+    def _prepared(self, prototype: Tensor) -> "Operator":
+        """The map for one call: with today's values of its tensors, in the dtype of `prototype`."""
+        return _Measured(self, prototype)
 
-    def _squared_norm(self, model: Tensor) -> Tensor:
+    def _squared_norm(self, prototype: Tensor) -> Tensor:
         """An upper bound on ‖A‖², shape (...)."""
         if self.norm is None:
-            return self._find_squared_norm(model)
-        return like(checked_norm(self.norm), model).to(model).square()
+            return self._find_squared_norm(prototype)
+        return like(checked_norm(self.norm), prototype).to(prototype).square()
 
-    def _find_squared_norm(self, model: Tensor) -> Tensor:
-        return estimate_squared_norm(self.forward, self.adjoint, self.shape[1], model)
+    def _find_squared_norm(self, prototype: Tensor) -> Tensor:
+        return estimate_squared_norm(self.forward, self.adjoint, self.shape[1], prototype)
 
     def _default_blocks(self) -> int:
         return 1
@@ -77,14 +77,14 @@ class Operator:
             lambda y: self.adjoint(torch.nn.functional.pad(y, (start, self.shape[0] - stop))),
         )
 
-    def _block_norms(self, blocks: Blocks, model: Tensor) -> Tensor:
+    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
         """d, shape (..., m), with ‖diag(d_i)^(−1/2) A_i‖ ≤ 1 for every block i: as a rule, ‖A_i‖² on its rows."""
-        bound = self._squared_norm(model).unsqueeze(-1)
+        bound = self._squared_norm(prototype).unsqueeze(-1)
         return bound.expand(*bound.shape[:-1], self.shape[0])
 
-    def _line_norms(self, model: Tensor) -> tuple[Tensor, Tensor]:
+    def _line_norms(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
         """The Euclidean norms of the rows (..., m or 1) and columns (..., n or 1), or stand-ins of their size."""
-        bound = like(self._squared_norm(model), model).detach().sqrt().unsqueeze(-1)
+        bound = like(self._squared_norm(prototype), prototype).detach().sqrt().unsqueeze(-1)
         return bound, bound
 
 
@@ -115,14 +115,14 @@ def checked_shape(name: str, shape: Any) -> tuple[int, int]:
     return check_count(f"{name}'s rows", shape[0], least=0), check_count(f"{name}'s columns", shape[1])
 
 
-def _check_adjoint(A: Operator, model: Tensor) -> None:
+def _check_adjoint(A: Operator, prototype: Tensor) -> None:
     name = type(A).__name__
     shape = (*A.batch_shape, *checked_shape(name, getattr(A, "shape", None)))
-    with full_precision(model.device):
-        mismatch = adjoint_mismatch(name, A.forward, A.adjoint, shape, model)
+    with full_precision(prototype.device):
+        mismatch = adjoint_mismatch(name, A.forward, A.adjoint, shape, prototype)
     if mismatch.isnan().any():
         raise ValueError(f"{name}'s products must be finite, got NaN or infinity; check the tensors that it holds")
-    if (mismatch > torch.finfo(model.dtype).eps ** 0.5).any():
+    if (mismatch > torch.finfo(prototype.dtype).eps ** 0.5).any():
         raise ValueError(
             f"{name}'s adjoint is not the transpose of its forward: <Ax, y> and <x, Aᵀy> differ by "
             f"{mismatch.max():.1e} (relative). Check signs, edges and scaling, and that forward has no constant term"
@@ -130,9 +130,9 @@ def _check_adjoint(A: Operator, model: Tensor) -> None:
 
 
 @torch.no_grad()
-def _check_norm(A: Operator, squared_norm: Tensor, model: Tensor) -> None:
+def _check_norm(A: Operator, squared_norm: Tensor, prototype: Tensor) -> None:
     """Refuse a given norm that one step of the power method already exceeds."""
-    image = A.forward(probe(A.shape[1], model))
+    image = A.forward(probe(A.shape[1], prototype))
     least = (A.adjoint(image).norm(dim=-1) / image.norm(dim=-1)).nan_to_num(0.0)
     require(
         f"{type(A).__name__}'s norm",
@@ -146,16 +146,16 @@ def _check_norm(A: Operator, squared_norm: Tensor, model: Tensor) -> None:
 class _Measured(Operator):
     """A matrix-free map for one call: it is checked, and its norm is worked out, once."""
 
-    def __init__(self, source: Operator, model: Tensor) -> None:
+    def __init__(self, source: Operator, prototype: Tensor) -> None:
         self.source, self.shape, self.batch_shape = source, source.shape, source.batch_shape
-        with full_precision(model.device):
-            if is_readable(model):
-                _check_adjoint(source, model)
-            self.squared_norm = source._squared_norm(model)
-            if is_readable(model) and source.norm is not None:
-                _check_norm(source, self.squared_norm, model)
+        with full_precision(prototype.device):
+            if is_readable(prototype):
+                _check_adjoint(source, prototype)
+            self.squared_norm = source._squared_norm(prototype)
+            if is_readable(prototype) and source.norm is not None:
+                _check_norm(source, self.squared_norm, prototype)
             # A closure can hide a trained tensor. This product requires a gradient exactly if there is one.
-            self.witness = source.forward(model.new_zeros(self.shape[1]))
+            self.witness = source.forward(prototype.new_zeros(self.shape[1]))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.source.forward(x)
@@ -166,8 +166,8 @@ class _Measured(Operator):
     def _tensors(self) -> list[Tensor]:
         return [*self.source._tensors(), self.witness]
 
-    def _prepared(self, model: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> Operator:
         return self
 
-    def _squared_norm(self, model: Tensor) -> Tensor:
+    def _squared_norm(self, prototype: Tensor) -> Tensor:
         return self.squared_norm

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, screen
-from .._modes import outside_the_graph, plain_tensors
-from .._tensors import from_numpy, to_numpy
+from .._support.checks import as_tensor, screen
+from .._support.modes import outside_the_graph, plain_tensors
+from .._support.tensors import from_numpy, to_numpy
 from ._base import Operator
 from ._dense import Dense
 from ._sparse import Sparse
@@ -80,11 +80,11 @@ class _TorchSparse(Sparse):
             return values
         return values.new_zeros(self.indices.shape[0]).index_add(0, self.targets, values)
 
-    def _prepared(self, model: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> Operator:
         if torch.compiler.is_compiling():
             # The compiler can take neither a sparse tensor nor a view of its values.
-            return outside_the_graph(lambda: self.with_values(self._read().to(model.dtype, copy=True)))
-        return self.with_values(self._read().to(model.dtype))
+            return outside_the_graph(lambda: self.with_values(self._read().to(prototype.dtype, copy=True)))
+        return self.with_values(self._read().to(prototype.dtype))
 
 
 def as_operator(name: str, A: Any) -> tuple[Operator, Tensor | None]:
@@ -99,9 +99,9 @@ def as_operator(name: str, A: Any) -> tuple[Operator, Tensor | None]:
         values = as_tensor(name, A)
         if values.dim() < 2:
             raise ValueError(f"{name} must have shape (..., m, n), got {tuple(values.shape)}; one row is {name}[None]")
-        clean, spoiled = screen(name, values, 2)
+        clean, has_nan = screen(name, values, 2)
         assert isinstance(clean, Tensor)
-        return Dense(clean), spoiled
+        return Dense(clean), has_nan
     return outside_the_graph(_as_sparse, name, A), None
 
 

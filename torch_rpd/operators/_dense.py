@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._blocks import Blocks
-from .._tensors import divide, root
+from .._support.blocks import Blocks
+from .._support.tensors import divide, root
 from ._base import Operator, Products
 
 # Off the CPU a step costs a launch however few rows it has.
@@ -81,10 +81,10 @@ class Dense(Operator):
     def _tensors(self) -> list[Tensor]:
         return [self.values]
 
-    def _prepared(self, model: Tensor) -> Operator:
-        return self if self.values.dtype == model.dtype else Dense(self.values.to(model.dtype))
+    def _prepared(self, prototype: Tensor) -> Operator:
+        return self if self.values.dtype == prototype.dtype else Dense(self.values.to(prototype.dtype))
 
-    def _squared_norm(self, model: Tensor) -> Tensor:
+    def _squared_norm(self, prototype: Tensor) -> Tensor:
         return squared_norm_bound(self.values)
 
     def _default_blocks(self) -> int:
@@ -97,9 +97,9 @@ class Dense(Operator):
         parts = self.values.split(blocks.sizes(), -2)
         return lambda i: (Dense(parts[i]).forward, Dense(parts[i]).adjoint)
 
-    def _block_norms(self, blocks: Blocks, model: Tensor) -> Tensor:
+    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
         return block_norms(self.values, blocks)
 
-    def _line_norms(self, model: Tensor) -> tuple[Tensor, Tensor]:
+    def _line_norms(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
         values = self.values.detach()
         return values.norm(dim=-1), values.norm(dim=-2)

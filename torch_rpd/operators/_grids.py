@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._checks import as_tensor, check_choice, check_count, screen
-from .._tensors import Shape, count_items, divide, like
+from .._support.checks import as_tensor, check_choice, check_count, screen
+from .._support.tensors import Shape, count_items, divide, like
 from ._base import Operator, checked_norm
 from ._dense import squared_norm_bound
 
@@ -53,12 +53,12 @@ class FiniteDifferences(Operator):
         first, *others = [_pad(field, axis, 1, 1).diff(dim=axis) for axis, field in inner]
         return -sum(others, first).flatten(-axes)
 
-    def _prepared(self, model: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> Operator:
         return self
 
-    def _find_squared_norm(self, model: Tensor) -> Tensor:
+    def _find_squared_norm(self, prototype: Tensor) -> Tensor:
         # The largest eigenvalue of the grid's Laplacian.
-        return like(sum([4 * math.sin(math.pi * (n - 1) / (2 * n)) ** 2 for n in self._size]), model)
+        return like(sum([4 * math.sin(math.pi * (n - 1) / (2 * n)) ** 2 for n in self._size]), prototype)
 
 
 class Convolution(Operator):
@@ -88,8 +88,8 @@ class Convolution(Operator):
         self.norm = None if norm is None else checked_norm(norm)
         self._known: Tensor | None = None
 
-    def _filters(self, model: Tensor) -> Tensor:
-        return self._kernel.to(model.dtype).reshape(*self._channels, *self._window)
+    def _filters(self, prototype: Tensor) -> Tensor:
+        return self._kernel.to(prototype.dtype).reshape(*self._channels, *self._window)
 
     def _correlate(self, v: Tensor, filters: Tensor, before: list[int]) -> Tensor:
         grid = v.reshape(-1, filters.shape[1], *self._size)
@@ -108,13 +108,13 @@ class Convolution(Operator):
     def _tensors(self) -> list[Tensor]:
         return [self._kernel]
 
-    def _prepared(self, model: Tensor) -> Operator:
-        prepared = Convolution(self._kernel.to(model.dtype), self._size, padding=self._padding, norm=self.norm)
+    def _prepared(self, prototype: Tensor) -> Operator:
+        prepared = Convolution(self._kernel.to(prototype.dtype), self._size, padding=self._padding, norm=self.norm)
         if self.norm is None:
-            prepared._known = prepared._find_squared_norm(model)
+            prepared._known = prepared._find_squared_norm(prototype)
         return prepared
 
-    def _find_squared_norm(self, model: Tensor) -> Tensor:
+    def _find_squared_norm(self, prototype: Tensor) -> Tensor:
         """The peak of the spectrum. With zeros as padding, the map is a part of a circular one on a larger grid."""
         if self._known is not None:
             return self._known
@@ -125,7 +125,7 @@ class Convolution(Operator):
             if coarse < exact:
                 # Ehlich and Zeller's bound on a trigonometric polynomial between its samples.
                 unseen /= math.cos(math.pi * (k - 1) / (2 * coarse)) ** 2
-        spectrum = torch.view_as_real(torch.fft.rfftn(self._filters(model), samples))
+        spectrum = torch.view_as_real(torch.fft.rfftn(self._filters(prototype), samples))
         real, imaginary = spectrum.flatten(2, -2).movedim(2, 0).unbind(-1)
         if min(self._channels) == 1:
             gains = (real * real + imaginary * imaginary).sum((-2, -1))

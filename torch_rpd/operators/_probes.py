@@ -7,7 +7,7 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._tensors import divide
+from .._support.tensors import divide
 
 Product: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -17,12 +17,12 @@ _GRID_POINTS_PER_OCTAVE = 16
 _PRIME = 2**31 - 1
 
 
-def probe(size: int, model: Tensor, stream: int = 0) -> Tensor:
+def probe(size: int, prototype: Tensor, stream: int = 0) -> Tensor:
     """A fixed vector that passes for Gaussian. It uses no generator, so it can be traced and vmapped."""
-    state = torch.arange(size, device=model.device) + (1 + stream) * 1_234_567
+    state = torch.arange(size, device=prototype.device) + (1 + stream) * 1_234_567
     for _ in range(4):
         state = (state * state + 987_654_321) % _PRIME
-    return torch.erfinv(((state % 2**22).to(model.dtype) + 0.5) / 2**21 - 1)
+    return torch.erfinv(((state % 2**22).to(prototype.dtype) + 0.5) / 2**21 - 1)
 
 
 def _normalised(v: Tensor) -> tuple[Tensor, Tensor]:
@@ -31,7 +31,7 @@ def _normalised(v: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def estimate_squared_norm(forward: Product, adjoint: Product, columns: int, model: Tensor) -> Tensor:
+def estimate_squared_norm(forward: Product, adjoint: Product, columns: int, prototype: Tensor) -> Tensor:
     """An upper bound on ‖A‖², shape (...), by Golub-Kahan bidiagonalisation from a pseudo-random start.
 
     The number of steps is from Kuczyński and Woźniakowski's bound for Lanczos' method, which holds for any spectrum.
@@ -39,7 +39,7 @@ def estimate_squared_norm(forward: Product, adjoint: Product, columns: int, mode
     keeps an unrolled gradient exact.
     """
     steps = math.ceil((math.log(1.648 * math.sqrt(columns) / _RISK) / math.sqrt(_SHORTFALL) + 1) / 2)
-    v, beta = _normalised(probe(columns, model))[0], model.new_zeros(1)
+    v, beta = _normalised(probe(columns, prototype))[0], prototype.new_zeros(1)
     u, diagonal, above = beta, [], []
     for _ in range(min(steps, columns + 1)):
         u, alpha = _normalised(forward(v) - beta * u)
@@ -63,13 +63,15 @@ def _product(name: str, product: Product, v: Tensor, size: int) -> Tensor:
 
 
 @torch.no_grad()
-def adjoint_mismatch(name: str, forward: Product, adjoint: Product, shape: tuple[int, ...], model: Tensor) -> Tensor:
+def adjoint_mismatch(
+    name: str, forward: Product, adjoint: Product, shape: tuple[int, ...], prototype: Tensor
+) -> Tensor:
     """The relative difference of <Ax, y> and <x, Aᵀy>, per batch item. `shape` is (..., m, n)."""
     *batch, m, n = shape
-    x = probe(n, model).repeat(*batch, 1)
+    x = probe(n, prototype).repeat(*batch, 1)
     image = _product(f"{name}'s forward", forward, x, m)
     # With a part along Ax, the products do not cancel and a wrong factor shows in full, however long the vectors are.
-    y = _normalised(image)[0] + _normalised(probe(m, model, 1))[0]
+    y = _normalised(image)[0] + _normalised(probe(m, prototype, 1))[0]
     back = _product(f"{name}'s adjoint", adjoint, y, n)
     left, right = image * y, x * back
     return divide((left.sum(-1) - right.sum(-1)).abs(), left.abs().sum(-1) + right.abs().sum(-1))

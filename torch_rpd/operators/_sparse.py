@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._blocks import Blocks
-from .._modes import outside_the_graph, plain_tensors
-from .._tensors import from_numpy, is_readable, to_numpy, upload
+from .._support.blocks import Blocks
+from .._support.modes import outside_the_graph, plain_tensors
+from .._support.tensors import from_numpy, is_readable, to_numpy, upload
 from ._base import Operator, Products
 from ._dense import block_norms, count_device_blocks
 
@@ -67,11 +67,11 @@ class Sparse(Operator):
     def _tensors(self) -> list[Tensor]:
         return [self.values]
 
-    def _prepared(self, model: Tensor) -> Operator:
-        return self.with_values(self.values.to(model.dtype))
+    def _prepared(self, prototype: Tensor) -> Operator:
+        return self.with_values(self.values.to(prototype.dtype))
 
-    def _squared_norm(self, model: Tensor) -> Tensor:
-        return self._block_norms(Blocks(((self.shape[0], 1),)), model).amax(-1)
+    def _squared_norm(self, prototype: Tensor) -> Tensor:
+        return self._block_norms(Blocks(((self.shape[0], 1),)), prototype).amax(-1)
 
     def _default_blocks(self) -> int:
         """A step costs n however short its rows are, so very short rows are gathered into about n nonzeros."""
@@ -92,7 +92,7 @@ class Sparse(Operator):
 
         return products
 
-    def _block_norms(self, blocks: Blocks, model: Tensor) -> Tensor:
+    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
         (m, n), values = self.shape, self.values
         if blocks.number >= m or not values.shape[0]:
             return self.with_values(values * values).forward(values.new_ones(n))
@@ -134,7 +134,7 @@ class Sparse(Operator):
         column_sums = size.new_zeros(pairs).index_add(0, pair, size)
         return size.new_zeros(self.shape[0]).index_add(0, self.rows(), size * column_sums[pair])
 
-    def _line_norms(self, model: Tensor) -> tuple[Tensor, Tensor]:
+    def _line_norms(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
         squares = self.with_values(self.values.detach().square())
         rows, columns = (self.values.new_ones(size) for size in self.shape)
         return squares.forward(columns).sqrt(), squares.adjoint(rows).sqrt()

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._blocks import Blocks
-from .._checks import join_batches
-from .._modes import plain_tensors
-from .._tensors import Shape, from_numpy
+from .._support.blocks import Blocks
+from .._support.checks import join_batches
+from .._support.modes import plain_tensors
+from .._support.tensors import Shape, from_numpy
 from ._base import Operator, Products
 from ._convert import as_operator
 from ._dense import Dense
@@ -42,8 +42,8 @@ class Stack(Operator):
             raise TypeError(f"Stack's operators must be a non-empty list, as in Stack([A, B]), got {operators!r}")
         self._parts: list[Operator] = []
         for index, given in enumerate(operators):
-            part, spoiled = as_operator(f"Stack's part {index}", given)
-            if spoiled is not None:
+            part, has_nan = as_operator(f"Stack's part {index}", given)
+            if has_nan is not None:
                 raise ValueError(f"Stack's part {index} must be finite, got NaN or infinity; remove or impute them")
             self._parts.append(part)
         shapes = [part.shape for part in self._parts]
@@ -66,26 +66,26 @@ class Stack(Operator):
         widest = [tensor for tensor in tensors if tensor.dtype == torch.float64]
         return widest + [tensor for tensor in tensors if tensor.dtype != torch.float64]
 
-    def _prepared(self, model: Tensor) -> Operator:
-        parts = [part._prepared(model) for part in self._parts]
+    def _prepared(self, prototype: Tensor) -> Operator:
+        parts = [part._prepared(prototype) for part in self._parts]
         dense = [part.values for part in parts if isinstance(part, Dense)]
         sparse = [part for part in parts if isinstance(part, Sparse)]
         if len(dense) == len(parts):
             return Dense(joined(dense, 2))
-        return _joined_sparse(sparse) if len(sparse) == len(parts) else _PreparedStack(parts, model)
+        return _joined_sparse(sparse) if len(sparse) == len(parts) else _PreparedStack(parts, prototype)
 
 
 class _PreparedStack(Stack):
     """A stack for one call, with the norms of its parts."""
 
-    def __init__(self, parts: list[Operator], model: Tensor) -> None:
+    def __init__(self, parts: list[Operator], prototype: Tensor) -> None:
         super().__init__([part for part in parts if part.shape[0]] or parts[:1])
-        self._norms = [part._squared_norm(model) for part in self._parts]
+        self._norms = [part._squared_norm(prototype) for part in self._parts]
 
-    def _prepared(self, model: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> Operator:
         return self
 
-    def _squared_norm(self, model: Tensor) -> Tensor:
+    def _squared_norm(self, prototype: Tensor) -> Tensor:
         return sum(self._norms[1:], self._norms[0])
 
     def _norms_by_row(self) -> Tensor:
@@ -96,12 +96,12 @@ class _PreparedStack(Stack):
         edges, ends = blocks.edges(), np.cumsum(self._rows)
         return np.searchsorted(ends, edges[:-1], "right"), np.searchsorted(ends, edges[1:], "left") + 1
 
-    def _block_norms(self, blocks: Blocks, model: Tensor) -> Tensor:
+    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
         # Each of the k parts in a block gets a k-th of its norm, so a part's steps do not depend on another's scale.
         if blocks.number == 1:
             return len(self._parts) * self._norms_by_row()
         first, stop = self._touched(blocks)
-        return from_numpy(np.repeat(stop - first, blocks.sizes())).to(model) * self._norms_by_row()
+        return from_numpy(np.repeat(stop - first, blocks.sizes())).to(prototype) * self._norms_by_row()
 
     def _split(self, blocks: Blocks) -> Callable[[int], Products]:
         if blocks.number == 1:
@@ -114,5 +114,5 @@ class _PreparedStack(Stack):
 
         return products
 
-    def _line_norms(self, model: Tensor) -> tuple[Tensor, Tensor]:
-        return self._norms_by_row().detach().sqrt(), self._squared_norm(model).detach().sqrt().unsqueeze(-1)
+    def _line_norms(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
+        return self._norms_by_row().detach().sqrt(), self._squared_norm(prototype).detach().sqrt().unsqueeze(-1)

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._problem import Saddle
-from .._tensors import INF, Value, divide, is_number, like, norm, root
-from .._terms.base import Outline, finite_or_zero
+from .._problem.problem import Saddle
+from .._support.tensors import INF, Value, divide, is_number, like, norm, root
+from ..functions._terms.base import Outline, finite_or_zero
 
 # A stored `Learned` schedule holds multiples of this balance, so any change to it needs a new format version there.
 # The shares are fitted to generated problems; experiments/benchmarks/balance.py shows how near the best they come.
@@ -15,8 +15,8 @@ _WIDTH_SHARE = 0.15
 _TRAVEL_SHARE = 0.5
 
 
-def _spread(value: Value, size: int, model: Tensor) -> Tensor:
-    return like(value, model) + model.new_zeros(size)
+def _spread(value: Value, size: int, prototype: Tensor) -> Tensor:
+    return like(value, prototype) + prototype.new_zeros(size)
 
 
 def _smaller(first: Tensor, second: Tensor) -> Tensor:
@@ -24,19 +24,19 @@ def _smaller(first: Tensor, second: Tensor) -> Tensor:
     return torch.where((first == 0) | ((second > 0) & (second < first)), second, first)
 
 
-def _interval(term: Outline, size: int, model: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _interval(term: Outline, size: int, prototype: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Which entries are bounded on both sides, and their two bounds; 0 for the others."""
-    lower, upper = _spread(term.lower, size, model), _spread(term.upper, size, model)
+    lower, upper = _spread(term.lower, size, prototype), _spread(term.upper, size, prototype)
     bounded = lower.isfinite() & upper.isfinite()
     return bounded, torch.where(bounded, lower, 0.0), torch.where(bounded, upper, 0.0)
 
 
-def _dual_reach(J: Outline, travel: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
+def _dual_reach(J: Outline, travel: Tensor, prototype: Tensor) -> tuple[Tensor, Tensor]:
     """How far J lets each entry of y go, and whether it limits them all: (..., m) and (...)."""
-    bounded, lower, upper = _interval(J, travel.shape[-1], model)
+    bounded, lower, upper = _interval(J, travel.shape[-1], prototype)
     # Where 0 is an end of the interval, as for a margin loss, most entries stay there.
     by_bounds = _WIDTH_SHARE * (upper - lower) / 2 + torch.minimum(lower.abs(), upper.abs())
-    curvature = _spread(J.curvature, travel.shape[-1], model)
+    curvature = _spread(J.curvature, travel.shape[-1], prototype)
     by_curvature, curved = _TRAVEL_SHARE * divide(travel, curvature), curvature > 0
     reach = torch.where(curved & (~bounded | (by_curvature < by_bounds)), by_curvature, by_bounds)
     return reach, (bounded | curved).all(-1)
@@ -48,9 +48,9 @@ def default_balance(saddle: Saddle, row_steps: Tensor) -> Tensor:
     Each quantity has the unit of what it estimates, so rescaling x, the rows or the objective rescales w just so that
     the iterates stay the same.
     """
-    (m, n), model = saddle.A.shape, saddle.model
+    (m, n), prototype = saddle.A.shape, saddle.prototype
     h, J, aspect = saddle.h.outline(), saddle.J.outline(), m / n
-    curvature = _spread(h.curvature, n, model).mean(-1)
+    curvature = _spread(h.curvature, n, prototype).mean(-1)
     if not m:
         return torch.where(curvature > 0, curvature, 1.0).unsqueeze(-1)
     # y must balance the pull of h. The more rows there are to a column, the more of y cancels in Aᵀy.
@@ -62,14 +62,14 @@ def default_balance(saddle: Saddle, row_steps: Tensor) -> Tensor:
 
     # How far each entry of Ax is from where its function bends, and so how far x and y have to go.
     image, row_norms = saddle.A.forward(saddle.cold_start()[0]), row_steps.sqrt()
-    left, right = _spread(J.left, m, model), _spread(J.right, m, model)
+    left, right = _spread(J.left, m, prototype), _spread(J.right, m, prototype)
     travel = _smaller(*[torch.where(edge.isinf(), 0.0, image - finite_or_zero(edge)).abs() for edge in (left, right)])
-    _, lower, upper = _interval(h, n, model)
+    _, lower, upper = _interval(h, n, prototype)
     x_size = norm(travel / row_norms) * min(1.0, max(1 / aspect, 1 / saddle.blocks.number)) ** 0.5
     x_size = _smaller(x_size, norm(upper - lower) / 2)
-    reach, is_limited = _dual_reach(J, travel, model)
+    reach, is_limited = _dual_reach(J, travel, prototype)
     allowed = divide(norm(row_norms * reach), x_size)
-    slopes = [_spread(finite_or_zero(slope), n, model) for slope in (h.left, h.right)]
+    slopes = [_spread(finite_or_zero(slope), n, prototype) for slope in (h.left, h.right)]
     slope_size = root(((slopes[0].square() + slopes[1].square()) / 2).sum(-1))
     needed = needed + _SLOPE_SHARE * (1 + aspect**0.5) * divide(slope_size, x_size)
 

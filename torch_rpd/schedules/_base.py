@@ -5,18 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem import Saddle
-from .._state import State
+from .._problem.problem import Saddle
+from .._support.state import State
 
 
 class Plan:
     """A schedule applied to one problem. τ and η are inverse step sizes.
 
-    Step t, counted from 0, reads (τ, η, q) from row t // `hold` of a table, and gives row j of A the dual step
+    Step t, counted from 0, reads (τ, η, q) from row t // `steps_per_row` of a table, and gives row j of A the dual step
     τ·row_steps[j]. `row_steps` has shape (..., m) and is constant within each group of J.
     """
 
-    hold: int = 1
+    steps_per_row: int = 1
     # If set, `steps` is asked anew at each multiple of this, so that it can react to the state.
     span: int | None = None
 
@@ -25,7 +25,7 @@ class Plan:
         self.saddle, self.row_steps = saddle, row_steps
 
     def steps(self, first: int, order: Tensor, state: State) -> Tensor:
-        """Rows first // hold .. (first + len(order) − 1) // hold of the table: (..., rows, 3).
+        """Rows first // steps_per_row .. (first + len(order) − 1) // steps_per_row of the table: (..., rows, 3).
 
         `order` holds the blocks that these steps will update (int32, on the CPU), and `state` is where they start.
         """
@@ -33,7 +33,7 @@ class Plan:
 
     def weights(self, first: int, count: int) -> Tensor:
         """The averaging weights γ of steps first .. first + count − 1: float64, (count,)."""
-        return torch.ones(count, dtype=torch.float64, device=self.saddle.model.device)
+        return torch.ones(count, dtype=torch.float64, device=self.saddle.device)
 
     def start(self, x: Tensor | None, y: Tensor | None) -> tuple[Tensor, Tensor]:
         """The starting point, given what the caller chose of it."""

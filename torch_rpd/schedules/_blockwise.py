@@ -5,18 +5,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, check_positive, require
-from .._problem import Saddle
-from .._state import State
-from .._tensors import broadcast, like
-from .._terms.combined import concatenate
+from .._problem.problem import Saddle
+from .._support.checks import as_tensor, check_positive, require
+from .._support.state import State
+from .._support.tensors import broadcast, like
+from ..functions._terms.combined import concatenate
 from ._balance import default_balance
 from ._base import Plan, Schedule
 
 
 def block_steps(saddle: Saddle) -> Tensor:
     """‖A_i‖² on the rows of each block i: (..., m), positive, and constant within each group of J."""
-    norms = saddle.A._block_norms(saddle.blocks, saddle.model)
+    norms = saddle.A._block_norms(saddle.blocks, saddle.prototype)
     m = saddle.A.shape[0]
     if not m:
         return norms
@@ -37,7 +37,7 @@ def step_table(balance: Tensor, blocks: int) -> Tensor:
 class ConstantPlan(Plan):
     """One row of steps, (..., 1, 3), for the whole run."""
 
-    hold = 2**62
+    steps_per_row = 2**62
 
     def __init__(self, saddle: Saddle, row_steps: Tensor, table: Tensor) -> None:
         super().__init__(saddle, row_steps)
@@ -70,7 +70,7 @@ class Blockwise(Schedule):
         """Shape (..., 1)."""
         if self.balance is None:
             return None
-        balance, shape = like(self.balance, saddle.model).to(saddle.model), (*saddle.batch, 1)
+        balance, shape = like(self.balance, saddle.prototype).to(saddle.prototype), (*saddle.batch, 1)
         require("balance", "positive", lambda w: ~(w > 0), balance)
         if broadcast(balance.shape, shape) != shape:
             raise ValueError(f"balance must be a scalar or have shape {shape}, got {tuple(balance.shape)}")

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count, check_positive
-from .._problem import Problem, Saddle, check_problem
-from .._state import State
-from .._tensors import INF
-from .._terms.geometry import moduli
+from .._problem.problem import Problem, Saddle, check_problem
+from .._support.checks import check_choice, check_count, check_positive
+from .._support.state import State
+from .._support.tensors import INF
+from ..functions._terms.geometry import moduli
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ._base import Plan, Schedule
@@ -84,32 +84,32 @@ def _read_plan(plan: Plan, steps: int) -> Tensor:
     order, span = torch.arange(steps, dtype=torch.int32) % plan.saddle.blocks.number, plan.span or steps
     stretches = []
     for first in range(0, steps, span):
-        rows = torch.arange(first, min(first + span, steps)) // plan.hold - first // plan.hold
+        rows = torch.arange(first, min(first + span, steps)) // plan.steps_per_row - first // plan.steps_per_row
         stretches.append(plan.steps(first, order[first : first + span], state)[..., rows, :].double())
     table = torch.cat(stretches, -2)
     return torch.cat([table, plan.weights(0, steps).expand(table.shape[:-1]).unsqueeze(-1)], -1)
 
 
-def _read_rule(rule: Any, steps: int, model: Tensor) -> Tensor:
+def _read_rule(rule: Any, steps: int, prototype: Tensor) -> Tensor:
     expected = "schedule must be a Schedule, or a function from the step t to four numbers (tau, eta, q, gamma)"
     if not callable(rule) or isinstance(rule, type):
         raise TypeError(f"{expected}, got {rule!r}")
     rows = [rule(t) for t in range(1, steps + 1)]
     if any(not isinstance(row, (tuple, list)) or len(row) != 4 for row in rows):
         raise TypeError(f"{expected}, got a function that returns {rows[0]!r}")
-    return torch.tensor(rows, dtype=torch.float64, device=model.device)
+    return torch.tensor(rows, dtype=torch.float64, device=prototype.device)
 
 
 def _squared_spectral_norm(saddle: Saddle, row_steps: Tensor) -> Tensor:
     """‖diag(row_steps)^(−1/2)·A‖², shape (...): exact for a dense A, else an upper bound."""
     A = saddle.A
     if not A.shape[0]:
-        return saddle.model.new_zeros(())
+        return saddle.prototype.new_zeros(())
     if isinstance(A, Dense):
         return torch.linalg.matrix_norm(A.values * row_steps.rsqrt().unsqueeze(-1), 2).square()
     if isinstance(A, Sparse) and row_steps.dim() == 1:
-        return A.with_values(A.values * row_steps.rsqrt()[A.rows()])._squared_norm(saddle.model)
-    return A._squared_norm(saddle.model) / row_steps.amin(-1)
+        return A.with_values(A.values * row_steps.rsqrt()[A.rows()])._squared_norm(saddle.prototype)
+    return A._squared_norm(saddle.prototype) / row_steps.amin(-1)
 
 
 @torch.no_grad()
@@ -133,12 +133,12 @@ def broken_conditions(
     check_count("steps", steps)
     check_choice("theorem", theorem, (3, 7, 11))
     given = problem._lower()
-    (m, _), p, model = given.A.shape, given.blocks.number, given.model
+    (m, _), p, prototype = given.A.shape, given.blocks.number, given.prototype
     if isinstance(schedule, Schedule):
         plan = schedule._plan(given, steps)
         table = _read_plan(plan, steps)
     else:
-        plan, table = Plan(given, model.new_ones(m)), _read_rule(schedule, steps, model)
+        plan, table = Plan(given, prototype.new_ones(m)), _read_rule(schedule, steps, prototype)
     sequences = _Sequences(*table.unbind(-1))
 
     def least(values: Tensor) -> Tensor:
@@ -150,12 +150,12 @@ def broken_conditions(
     else:
         square = check_positive("norm", norm) ** 2 / least(plan.row_steps)
     if theorem == 7:
-        each = moduli(given.J, m, model) if modulus is None else check_positive("modulus", modulus)
+        each = moduli(given.J, m, prototype) if modulus is None else check_positive("modulus", modulus)
         conditions = _theorem_7(sequences, p, square, least(each / plan.row_steps))
     else:
         conditions = _theorem_3(sequences, p, square) + (_constant_steps(sequences) if theorem == 11 else [])
     # In (3.54), q − p + 1 magnifies the rounding of q by p.
-    tolerance = torch.finfo(model.dtype).eps * (64 + 8 * p * (theorem == 7))
+    tolerance = torch.finfo(prototype.dtype).eps * (64 + 8 * p * (theorem == 7))
     broken: dict[str, int] = {}
     for condition in conditions:
         step = condition.first_broken_step(tolerance)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem import Saddle
-from .._tensors import INF, Value, is_number, largest, like
-from .._terms import EntropySimplex, SimplexSet, Stack, Term, Tilted
-from .._terms.geometry import squared_diameter, total
-from .._terms.user import tensors_in
+from .._problem.problem import Saddle
+from .._support.tensors import INF, Value, is_number, largest, like
+from ..functions._terms import EntropySimplex, SimplexSet, Stack, Term, Tilted
+from ..functions._terms.geometry import squared_diameter, total
+from ..functions._terms.user import tensors_in
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 
@@ -29,7 +29,7 @@ class Distance(torch.nn.Module):
         """
         raise NotImplementedError(f"{type(self).__name__} must define step(v, gradient, t, entries)")
 
-    def _attached(self, name: str, term: Term, size: int, model: Tensor) -> Term:
+    def _attached(self, name: str, term: Term, size: int, prototype: Tensor) -> Term:
         """The term whose steps use this distance."""
         return _WithDistance(term, self, 0, size)
 
@@ -41,14 +41,14 @@ class Entropy(Distance):
     that has underflowed can grow again.
     """
 
-    def _attached(self, name: str, term: Term, size: int, model: Tensor) -> Term:
+    def _attached(self, name: str, term: Term, size: int, prototype: Tensor) -> Term:
         parts = [(_with_entropy(part), stop - start) for part, start, stop in term.parts(size)]
         if not any([_simplex_of(part) for part, _ in parts]):
             raise ValueError(
                 f"{name} is Entropy(), but that side has no Simplex, alone or plus Linear. State it as h=Simplex() or "
                 f"f=Conjugate(Simplex()), or leave {name} out"
             )
-        return Stack.of([part for part, _ in parts], [length for _, length in parts], model)
+        return Stack.of([part for part, _ in parts], [length for _, length in parts], prototype)
 
 
 def check_distance(name: str, distance: Any) -> None:
@@ -83,7 +83,9 @@ def _simplex_of(part: Term) -> EntropySimplex | None:
     return part if isinstance(part, EntropySimplex) else None
 
 
-def squared_reach(term: Term, size: int, model: Tensor, start: Tensor | None = None, at: Tensor | None = None) -> Value:
+def squared_reach(
+    term: Term, size: int, prototype: Tensor, start: Tensor | None = None, at: Tensor | None = None
+) -> Value:
     """A bound on 2·V(u, start) over dom g, or for u = `at` if both points are given: (..., 1), or a number.
 
     Without `start`, a simplex under the entropy is entered at its centre.
@@ -94,7 +96,7 @@ def squared_reach(term: Term, size: int, model: Tensor, start: Tensor | None = N
         if isinstance(part, _WithDistance):
             return INF
         if simplex is not None:
-            v = model.new_ones(stop - first) if start is None else start[..., first:stop]
+            v = prototype.new_ones(stop - first) if start is None else start[..., first:stop]
             groups = simplex.grouped(v, v)
             farthest = (
                 simplex.per_group(simplex.parameters[0], v) * (groups.sum(-1, True) / groups.amin(-1, True)).log()
@@ -121,10 +123,10 @@ def _squared_dual_norms(term: Term, squares: Tensor) -> Tensor:
     return reduce(torch.add, sums)
 
 
-def _largest_total(term: Term, size: int, model: Tensor) -> Tensor:
+def _largest_total(term: Term, size: int, prototype: Tensor) -> Tensor:
     """The factor by which a squared dual norm can exceed the Euclidean one: (..., 1)."""
     simplices = [_simplex_of(part) for part, _, _ in term.parts(size)]
-    totals = [torch.atleast_1d(like(simplex.parameters[0] if simplex else 1.0, model)) for simplex in simplices]
+    totals = [torch.atleast_1d(like(simplex.parameters[0] if simplex else 1.0, prototype)) for simplex in simplices]
     return reduce(torch.maximum, [value.amax(-1, keepdim=True) for value in totals])
 
 
@@ -133,7 +135,7 @@ def squared_norm(saddle: Saddle, spectral: Tensor) -> Tensor:
 
     For a dense A it is exact if either side is a single simplex under the entropy; for two, it is the largest entry.
     """
-    (A, h, J), (m, n), model = saddle[:3], saddle.A.shape, saddle.model
+    (A, h, J), (m, n), prototype = saddle[:3], saddle.A.shape, saddle.prototype
     bound = spectral.unsqueeze(-1)
     if not m or not any([_simplex_of(part) for part, _, _ in h.parts(n) + J.parts(m)]):
         return bound
@@ -141,11 +143,11 @@ def squared_norm(saddle: Saddle, spectral: Tensor) -> Tensor:
     def nested(outer: Term, inner: Term, squares: Tensor) -> Tensor:
         return _squared_dual_norms(outer, _squared_dual_norms(inner, squares).unsqueeze(-2))
 
-    bound = bound * _largest_total(h, n, model) * _largest_total(J, m, model)
+    bound = bound * _largest_total(h, n, prototype) * _largest_total(J, m, prototype)
     if isinstance(A, Dense):
         squares = A.values.square()
         return torch.minimum(bound, torch.minimum(nested(J, h, squares), nested(h, J, squares.mT)))
     if isinstance(A, Sparse):
-        flat = _squared_dual_norms(h, model.new_ones(1, n)) * _squared_dual_norms(J, model.new_ones(1, m))
+        flat = _squared_dual_norms(h, prototype.new_ones(1, n)) * _squared_dual_norms(J, prototype.new_ones(1, m))
         return torch.minimum(bound, flat * largest(A.values).square())
     return bound

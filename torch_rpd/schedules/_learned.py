@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import check_choice, check_count
-from .._problem import Saddle
-from .._state import State
+from .._problem.problem import Saddle
+from .._support.checks import check_choice, check_count
+from .._support.state import State
 from ._balance import default_balance
 from ._base import Plan, Schedule
 from ._blockwise import block_steps, step_table
@@ -47,19 +47,21 @@ class _LearnedPlan(Plan):
         super().__init__(saddle, block_steps(saddle))
         self.schedule, self.blocks = schedule, saddle.blocks.number
         self.balance = default_balance(saddle, self.row_steps)
-        self.raw = schedule._raw_table().to(saddle.model)
+        self.raw = schedule._raw_table().to(saddle.prototype)
         is_aligned = self.blocks % schedule.per_epoch == 0 and schedule.block_factors is None
-        self.hold = self.blocks // schedule.per_epoch if is_aligned else 1
+        self.steps_per_row = self.blocks // schedule.per_epoch if is_aligned else 1
         self.features: Callable[[State, float], Tensor] | None = None
         if schedule.network is not None:
             self.span, self.features = self.blocks, Features(saddle, self.row_steps, self.balance)
 
-    def _slots(self, first: int, count: int, hold: int) -> Tensor:
-        starts = hold * torch.arange(first // hold, (first + count - 1) // hold + 1, device=self.raw.device)
+    def _slots(self, first: int, count: int, steps_per_row: int) -> Tensor:
+        starts = steps_per_row * torch.arange(
+            first // steps_per_row, (first + count - 1) // steps_per_row + 1, device=self.raw.device
+        )
         return (starts * self.schedule.per_epoch // self.blocks).clamp(max=self.raw.shape[0])
 
     def steps(self, first: int, order: Tensor, state: State) -> Tensor:
-        schedule, slots = self.schedule, self._slots(first, order.shape[0], self.hold)
+        schedule, slots = self.schedule, self._slots(first, order.shape[0], self.steps_per_row)
         trained = slots.clamp(max=self.raw.shape[0] - 1)
         raw, horizon = self.raw[trained, :3], schedule.epochs * self.blocks
         if schedule.block_factors is not None:

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._problem import Saddle
-from .._state import State
-from .._tensors import divide, like
+from .._problem.problem import Saddle
+from .._support.state import State
+from .._support.tensors import divide, like
 
 _FEATURES = 11
 _HIDDEN = 16
@@ -31,14 +31,14 @@ class Features:
     def __init__(self, saddle: Saddle, row_steps: Tensor, balance: Tensor) -> None:
         self.saddle, self.eta, self.tau = saddle, balance, row_steps / balance
         self.origin = saddle.cold_start()
-        (m, n), model = saddle.A.shape, saddle.model
-        h_modulus = (like(saddle.h.outline().curvature, model) + model.new_zeros(n)).mean(-1)
-        J_modulus = like(saddle.J.outline().curvature, model) + model.new_zeros(m)
+        (m, n), prototype = saddle.A.shape, saddle.prototype
+        h_modulus = (like(saddle.h.outline().curvature, prototype) + prototype.new_zeros(n)).mean(-1)
+        J_modulus = like(saddle.J.outline().curvature, prototype) + prototype.new_zeros(m)
         self.fixed = [
             h_modulus / (h_modulus + balance.squeeze(-1)) * 4,
             (J_modulus / (J_modulus + self.tau)).sum(-1) / max(m, 1) * 4,
-            like(math.log(max(m, 1) / n) / 2, model),
-            like(math.log(max(m, 1) / saddle.blocks.number) / 4, model),
+            like(math.log(max(m, 1) / n) / 2, prototype),
+            like(math.log(max(m, 1) / saddle.blocks.number) / 4, prototype),
         ]
 
     def _lengths(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -46,8 +46,8 @@ class Features:
 
     def __call__(self, state: State, elapsed: float) -> Tensor:
         """(..., features), after the share `elapsed` of the horizon. It costs one product with A."""
-        (A, h, J), model = self.saddle[:3], self.saddle.model
-        x, z, y = (v.to(model.dtype) for v in (state.x, state.z, state.y))
+        (A, h, J), prototype = self.saddle[:3], self.saddle.prototype
+        x, z, y = (v.to(prototype.dtype) for v in (state.x, state.z, state.y))
         x_way, y_way = self._lengths(x - self.origin[0], y - self.origin[1])
         # The length of one more step measures how far each side is from optimal.
         y_next = J.step(y, -A.forward(x), self.tau) if y.shape[-1] else y
@@ -58,7 +58,8 @@ class Features:
             _log_ratio(x_left + y_left, x_way + y_way),
         ]
         clock = [
-            like(v, model) for v in (2 * elapsed - 1, math.cos(2 * math.pi * elapsed), float(elapsed == 0), elapsed**8)
+            like(v, prototype)
+            for v in (2 * elapsed - 1, math.cos(2 * math.pi * elapsed), float(elapsed == 0), elapsed**8)
         ]
         return torch.stack(torch.broadcast_tensors(*self.fixed, *moving, *clock), -1)
 

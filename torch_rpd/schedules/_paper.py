@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import as_tensor, check_count, check_positive, require
-from .._point import as_point, reported
-from .._problem import Problem, Saddle, check_problem
-from .._solution import starting_point
-from .._state import State
-from .._tensors import INF, Value, broadcast, count_items, divide, like, root
-from .._terms.geometry import maximizer, moduli
+from .._problem.point import as_point, reported
+from .._problem.problem import Problem, Saddle, check_problem
+from .._problem.solution import starting_point
+from .._support.checks import as_tensor, check_count, check_positive, require
+from .._support.state import State
+from .._support.tensors import INF, Value, broadcast, count_items, divide, like, root
+from ..functions._terms.geometry import maximizer, moduli
 from ._base import Plan, Schedule
 from ._distances import Distance, check_distance, squared_norm, squared_reach
 
@@ -29,9 +29,9 @@ class _PaperPlan(Plan):
     """
 
     def __init__(self, given: Saddle, saddle: Saddle, count: int, tau: Tensor, eta: Tensor) -> None:
-        super().__init__(saddle, saddle.model.new_ones(saddle.A.shape[0]))
+        super().__init__(saddle, saddle.prototype.new_ones(saddle.A.shape[0]))
         self.given, self.count, self.tau, self.eta, self.p = given, count, tau, eta, saddle.blocks.number
-        self.hold = max(count - 1, 1)  # one row serves every step but the last
+        self.steps_per_row = max(count - 1, 1)  # one row serves every step but the last
 
     def _gamma(self, t: Tensor) -> Tensor:
         return torch.where(t >= self.count, 1.0, torch.full_like(t, 1 / self.p))
@@ -47,10 +47,12 @@ class _PaperPlan(Plan):
         return self.eta / (2 * self.p), self.tau / 2, 1 - 1 / self.p
 
     def _times(self, first: int, stop: int) -> Tensor:
-        return torch.arange(first, stop, dtype=torch.float64, device=self.saddle.model.device)
+        return torch.arange(first, stop, dtype=torch.float64, device=self.saddle.device)
 
     def steps(self, first: int, order: Tensor, state: State) -> Tensor:
-        t = 1 + self.hold * self._times(first // self.hold, (first + order.shape[0] - 1) // self.hold + 1)
+        t = 1 + self.steps_per_row * self._times(
+            first // self.steps_per_row, (first + order.shape[0] - 1) // self.steps_per_row + 1
+        )
         a, b, q = (factor.to(self.tau.dtype) for factor in self._factors(t))
         return torch.stack(torch.broadcast_tensors(self.tau * a, self.eta * b, q), -1)
 
@@ -70,7 +72,7 @@ class _PaperPlan(Plan):
         """How far y is from maximising <Ax, y> − J(y): (..., 1). It is 0 at the prescribed start."""
         image, J = self.given.A.forward(x), self.given.J
         if self.p == 1:
-            return self.saddle.model.new_zeros(1)  # its coefficient is 0, and it may be infinite
+            return self.saddle.prototype.new_zeros(1)  # its coefficient is 0, and it may be infinite
         return (J.dual_value(image) + J.value(y) - (image * y).sum(-1)).clamp(min=0.0).unsqueeze(-1)
 
 
@@ -79,7 +81,7 @@ class _SmoothPlan(_PaperPlan):
 
     def __init__(self, given: Saddle, saddle: Saddle, count: int, tau: Tensor, eta: Tensor) -> None:
         super().__init__(given, saddle, count, tau, eta)
-        self.hold, items = 1, count_items(eta.shape)
+        self.steps_per_row, items = 1, count_items(eta.shape)
         self.span = max(_TABLE_ROWS // items, 64) if items > 1 else None
 
     def _gamma(self, t: Tensor) -> Tensor:
@@ -120,7 +122,7 @@ class _PaperSchedule(Schedule):
     def _constant(self, name: str, saddle: Saddle, work_out: Callable[[], Tensor]) -> Tensor:
         """The given value, else the one worked out: (..., 1)."""
         given, shape = getattr(self, name, None), (*saddle.batch, 1)
-        value = work_out() if given is None else like(given, saddle.model).to(saddle.model)
+        value = work_out() if given is None else like(given, saddle.prototype).to(saddle.prototype)
         if given is not None and broadcast(value.shape, shape) != shape:
             raise ValueError(f"{name} must be a scalar or have shape {shape}, got {tuple(value.shape)}")
         return torch.atleast_1d(value)
@@ -129,7 +131,7 @@ class _PaperSchedule(Schedule):
         """‖A‖, or 1 for a matrix of zeros, which any step suits."""
 
         def work_out() -> Tensor:
-            spectral = saddle.A._squared_norm(saddle.model) if saddle.A.shape[0] else saddle.model.new_zeros(())
+            spectral = saddle.A._squared_norm(saddle.prototype) if saddle.A.shape[0] else saddle.prototype.new_zeros(())
             return root(squared_norm(saddle, spectral))
 
         norm = self._constant("norm", saddle, work_out)
@@ -138,9 +140,9 @@ class _PaperSchedule(Schedule):
     def _with_distances(self, saddle: Saddle) -> Saddle:
         (m, n), h, J = saddle.A.shape, saddle.h, saddle.J
         if self.primal_distance is not None:
-            h = self.primal_distance._attached("primal_distance", h, n, saddle.model)
+            h = self.primal_distance._attached("primal_distance", h, n, saddle.prototype)
         if self.dual_distance is not None:
-            J = self.dual_distance._attached("dual_distance", J, m, saddle.model)
+            J = self.dual_distance._attached("dual_distance", J, m, saddle.prototype)
         return saddle._replace(h=h, J=J)
 
     def _plan(self, saddle: Saddle, steps: int) -> _PaperPlan:
@@ -155,8 +157,8 @@ class _PaperSchedule(Schedule):
         targets = (None, None) if at is None else as_point("at", at, saddle)
         squares = []
         for name, term, v, target in zip(("primal_diameter", "dual_diameter"), plan.saddle[1:3], origin, targets):
-            reach = like(squared_reach(term, v.shape[-1], saddle.model, v, target), saddle.model)
-            given = self._constant(name, saddle, lambda: like(INF, saddle.model)).square()
+            reach = like(squared_reach(term, v.shape[-1], saddle.prototype, v, target), saddle.prototype)
+            given = self._constant(name, saddle, lambda: like(INF, saddle.prototype)).square()
             squares.append(torch.where(given.isinf() | (at is not None) & reach.isfinite(), reach, given))
         return plan, squares[0], squares[1], plan.shortfall(*origin)
 
@@ -175,7 +177,7 @@ class _PaperSchedule(Schedule):
 
 
 def _per_item(value: Tensor, saddle: Saddle) -> Tensor:
-    return reported((value + saddle.model.new_zeros(*saddle.batch, 1)).squeeze(-1), saddle)
+    return reported((value + saddle.prototype.new_zeros(*saddle.batch, 1)).squeeze(-1), saddle)
 
 
 class Bounded(_PaperSchedule):
@@ -203,7 +205,9 @@ class Bounded(_PaperSchedule):
     def _diameter(self, name: str, saddle: Saddle) -> Tensor:
         def work_out() -> Tensor:
             is_primal = name == "primal_diameter"
-            square: Value = squared_reach(saddle.h if is_primal else saddle.J, saddle.A.shape[is_primal], saddle.model)
+            square: Value = squared_reach(
+                saddle.h if is_primal else saddle.J, saddle.A.shape[is_primal], saddle.prototype
+            )
             require(
                 f"the diameter of the domain of {'h' if is_primal else 'the conjugate of f'}",
                 f"finite for Bounded (use Unbounded, or Smooth if f is smooth; for a Function or Distance of your own, "
@@ -211,7 +215,7 @@ class Bounded(_PaperSchedule):
                 lambda v: v == INF,
                 square,
             )
-            return root(like(square, saddle.model))
+            return root(like(square, saddle.prototype))
 
         return self._constant(name, saddle, work_out)
 
@@ -280,7 +284,7 @@ class Smooth(_PaperSchedule):
 
     def _plan(self, saddle: Saddle, steps: int) -> _PaperPlan:
         def work_out() -> Tensor:
-            each = moduli(saddle.J, saddle.A.shape[0], saddle.model)
+            each = moduli(saddle.J, saddle.A.shape[0], saddle.prototype)
             least = torch.nn.functional.pad(each, (0, 1), value=INF).amin(-1, keepdim=True)
             require(
                 "the strong convexity of f's conjugate",

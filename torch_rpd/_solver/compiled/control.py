@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends._numba.compiling import kernel, subroutine
-from ..._backends._numba.lanes import vectorised
-from ..._backends._numba.rows import Pattern, own, row_dot_pair
-from ..._backends._numba.vectors import assign, erase, erase_padding, multiply, subtract_adjoint
-from ..._solution import Status
-from ..._terms.table import KINK
+from ..._kernels.cpu.compiling import kernel, subroutine
+from ..._kernels.cpu.lanes import vectorised
+from ..._kernels.cpu.rows import Pattern, own, row_dot_pair
+from ..._kernels.cpu.vectors import assign, erase, erase_padding, multiply, subtract_adjoint
+from ..._problem.solution import Status
+from ...functions._terms.packed import KINK
 from ..run import RUNNING
 from . import rules
 from .epochs import close_round, open_round, take_epoch

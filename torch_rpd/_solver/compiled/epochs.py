@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends._numba.batch import load_family
-from ..._backends._numba.compiling import inlined, subroutine
-from ..._backends._numba.entropic import solve_exponential, solve_sigmoid
-from ..._backends._numba.lanes import prefetch, vectorised
-from ..._backends._numba.primal import METRIC as WORK_METRIC
-from ..._backends._numba.primal import Z, family_step, quadratic_step, set_primal_step
-from ..._backends._numba.rows import Pattern, add_row, add_row_pair, prefetch_rows, row_dot, row_dot_pair
-from ..._backends._numba.separable import LOGISTIC_MARK
-from ..._backends._numba.vectors import assign, erase
-from ..._terms.table import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
+from ..._kernels.cpu.batch import load_family
+from ..._kernels.cpu.compiling import inlined, subroutine
+from ..._kernels.cpu.entropic import solve_exponential, solve_sigmoid
+from ..._kernels.cpu.lanes import prefetch, vectorised
+from ..._kernels.cpu.primal import METRIC as WORK_METRIC
+from ..._kernels.cpu.primal import Z, family_step, quadratic_step, set_primal_step
+from ..._kernels.cpu.rows import Pattern, add_row, add_row_pair, prefetch_rows, row_dot, row_dot_pair
+from ..._kernels.cpu.separable import LOGISTIC_MARK
+from ..._kernels.cpu.vectors import assign, erase
+from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
 from .memory import EXTRAPOLATED, METRIC, POINT, RECORD_LENGTH, SLOPE, SPARE, TOTAL, Item
 
 # A row's record fills one cache line. It holds y and its bounds as distances from the kink. An entropic row keeps

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from ..._backends._numba.compiling import inlined, subroutine
-from ..._backends._numba.rows import Pattern, row_entry, row_length
-from ..._backends._numba.vectors import erase
+from ..._kernels.cpu.compiling import inlined, subroutine
+from ..._kernels.cpu.rows import Pattern, row_entry, row_length
+from ..._kernels.cpu.vectors import erase
 from .memory import ANCHOR, INVERSE_NORM, MEAN, MEAN_SLOPE, METRIC, SCALE, SPARE, Item
 
 # Slots that are idle before the first step: a line's number of entries, the sum of their logarithms, and u.

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._backends._numba.compiling import subroutine
-from ..._backends._numba.lanes import Lanes, clip, larger, vectorised, where
-from ..._backends._numba.rows import Pattern
-from ..._backends._numba.separable import LOGISTIC_MARK, OFFSET
-from ..._backends._numba.vectors import assign, erase, subtract_adjoint
-from ..._certificate import VANISHED, ZERO_LEVEL, repair_level, skew_floor
-from ..._terms.table import CURVATURE, FIRST, KINK, LEFT, LOWER, RIGHT, SECOND, UPPER
+from ..._kernels.cpu.compiling import subroutine
+from ..._kernels.cpu.lanes import Lanes, clip, larger, vectorised, where
+from ..._kernels.cpu.rows import Pattern
+from ..._kernels.cpu.separable import LOGISTIC_MARK, OFFSET
+from ..._kernels.cpu.vectors import assign, erase, subtract_adjoint
+from ..._problem.certificate import VANISHED, ZERO_LEVEL, repair_level, skew_floor
+from ...functions._terms.packed import CURVATURE, FIRST, KINK, LEFT, LOWER, RIGHT, SECOND, UPPER
 from .memory import FREE_COLUMN, INVERSE_NORM, METRIC, SPARE, Item
 
 INF = math.inf

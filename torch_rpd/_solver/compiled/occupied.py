@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._backends._numba import as_array
-from ..._backends._numba.compiling import kernel
-from ..._problem import Saddle
-from ..._tensors import Value, is_number, to_numpy
-from ..._terms import Family
+from ..._kernels.cpu import as_array
+from ..._kernels.cpu.compiling import kernel
+from ..._problem.problem import Saddle
+from ..._support.tensors import Value, is_number, to_numpy
+from ...functions._terms import Family
 from ...operators._sparse import Sparse
 
 # With more entries to a column than this, few are empty, and passes over the columns are cheap beside an epoch.

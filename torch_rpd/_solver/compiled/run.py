@@ -4,12 +4,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._backends._numba import threads
-from ..._backends._numba.lanes import aligned_together, padded_length
-from ..._backends._numba.primal import OFFSET
-from ..._backends._numba.separable import as_arrays
-from ..._problem import Saddle
-from ..._tensors import count_items, to_numpy
+from ..._kernels.cpu.lanes import aligned_together, padded_length
+from ..._kernels.cpu.primal import OFFSET
+from ..._kernels.cpu.separable import as_arrays
+from ..._problem.problem import Saddle
+from ..._support import threads
+from ..._support.tensors import count_items, to_numpy
 from ..run import RUNNING, Outcome, Settings
 from .control import solve_items
 from .memory import ANCHOR, COLUMN_SLOTS, CONTROL, METRIC, RECORD_LENGTH, ROW_SLOTS

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._backends._numba.compiling import subroutine
-from ..._backends._numba.lanes import larger, vectorised, where
-from ..._backends._numba.rows import Pattern, add_squares, row_length, square_dot
-from ..._backends._numba.separable import LOGISTIC_MARK
-from ..._backends._numba.vectors import assign, erase
-from ..._terms.table import CURVATURE, FIRST, LEFT, LOWER, RIGHT, SECOND, UPPER
+from ..._kernels.cpu.compiling import subroutine
+from ..._kernels.cpu.lanes import larger, vectorised, where
+from ..._kernels.cpu.rows import Pattern, add_squares, row_length, square_dot
+from ..._kernels.cpu.separable import LOGISTIC_MARK
+from ..._kernels.cpu.vectors import assign, erase
+from ...functions._terms.packed import CURVATURE, FIRST, LEFT, LOWER, RIGHT, SECOND, UPPER
 from .geometric import scale_geometrically
 from .memory import INVERSE_NORM, METRIC, SCALE, SLOPE, SPARE, TOTAL, Item
 from .rules import balance_range

@@ -7,9 +7,9 @@ The problem itself takes over where that run ends, usually just to certify the p
 import torch
 from torch import Tensor
 
-from ..._certificate import certify
-from ..._problem import Saddle
-from ..._terms import Family
+from ..._problem.certificate import certify
+from ..._problem.problem import Saddle
+from ...functions._terms import Family
 from ...operators import Operator
 from ...operators._convert import as_operator
 from ...operators._dense import Dense

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from ..._backends._numba.compiling import subroutine
-from ..._backends._numba.lanes import larger, vectorised, where
-from ..._backends._numba.rows import Pattern
-from ..._terms.table import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
+from ..._kernels.cpu.compiling import subroutine
+from ..._kernels.cpu.lanes import larger, vectorised, where
+from ..._kernels.cpu.rows import Pattern
+from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
 from .memory import EARLIER_IMAGE, METRIC, POINT, SLOPE, SPARE, Item
 from .scaling import COLUMNS_PER_ENTRY
 

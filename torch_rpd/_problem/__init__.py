@@ -1,0 +1,1 @@
+"""What is solved, and how good a point is."""

@@ -1,0 +1,164 @@
+"""What a layer or the solver returns, and where they start."""
+
+import enum
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.checks import AccuracyWarning, as_tensor, screen
+from .._support.modes import full_precision
+from .._support.tensors import as_dtype, broadcast, is_readable, to_numpy
+from .certificate import Certificate, certify, primal_objective
+from .problem import Saddle
+
+DEFAULT_TOL = 1e-4
+
+
+class Status(enum.IntEnum):
+    CONVERGED = 0
+    MAX_EPOCHS = 1
+    MAX_TIME = 2
+    INFEASIBLE = 3
+    UNBOUNDED = 4
+    NUMERICAL_FAILURE = 5
+    PRECISION_LIMIT = 6
+
+
+class Verdict(NamedTuple):
+    """What the solver knows of its result: a `Status` and the epochs (...), and the certificate's fields (..., 6)."""
+
+    status: Tensor
+    epochs: Tensor
+    certificate: Tensor
+
+
+def _versions(tensors: list[Tensor]) -> list[int]:
+    return [tensor._version for tensor in tensors if is_readable(tensor) and not tensor.is_inference()]
+
+
+class Solution:
+    """The primal point `x` (..., n), the dual point `y` (..., m), and how good they are, per batch item.
+
+    All but x and y is computed when it is first read.
+    """
+
+    def __init__(self, saddle: Saddle, x: Tensor, y: Tensor, epochs: float = 0, verdict: Verdict | None = None) -> None:
+        has_nan = saddle.nan_items()
+        if has_nan is not None:
+            x, y = torch.where(has_nan.unsqueeze(-1), torch.nan, x), torch.where(has_nan.unsqueeze(-1), torch.nan, y)
+        self.x, self.y = as_dtype(x, saddle.result_dtype), as_dtype(y, saddle.result_dtype)
+        self._saddle, self._epochs, self._verdict = saddle, epochs, verdict
+        self._known: Certificate | None = None
+        self._differentiable = torch.is_grad_enabled()
+        self._versions = _versions(saddle.tensors())
+
+    def _point(self) -> tuple[Tensor, Tensor]:
+        if not torch.compiler.is_compiling() and self._versions not in ([], _versions(self._saddle.tensors())):
+            message = "the problem's tensors have changed since this solution was computed; read it before they do"
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+        dtype = self._saddle.dtype
+        return self.x.to(dtype), self.y.to(dtype)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Copied tensors count their versions afresh, so only whether they had changed can carry over.
+        has_changed = self._versions not in ([], _versions(self._saddle.tensors()))
+        return {**vars(self), "_versions": [-1] if has_changed else []}
+
+    def _certificate(self) -> Certificate:
+        if self._known is None and self._verdict is not None:
+            self._known = Certificate(*self._verdict.certificate.unbind(-1))
+        if self._known is None:
+            with torch.set_grad_enabled(self._differentiable), full_precision(self.x.device):
+                self._known = certify(self._saddle, *self._point())
+        return self._known
+
+    def _is_attached(self) -> bool:
+        """Whether the solver's own figures, which are constants, would lose a gradient."""
+        return self._verdict is not None and self.x.requires_grad
+
+    @property
+    def objective(self) -> Tensor:
+        """h(x) + f(Ax), differentiable. If Ax is outside dom f, it is moved inside, and `residual` says how far."""
+        if not self._is_attached():
+            return self._certificate().objective.to(self.x.dtype)
+        with torch.enable_grad(), full_precision(self.x.device):
+            return primal_objective(self._saddle, *self._point()).to(self.x.dtype)
+
+    @property
+    def gap(self) -> Tensor:
+        """The absolute duality gap. Where `residual` is 0, it is never below the suboptimality of x."""
+        return self._certificate().gap.to(self.x.dtype)
+
+    @property
+    def residual(self) -> Tensor:
+        """The larger of the relative primal and dual infeasibilities."""
+        return self._certificate().residual().to(self.x.dtype)
+
+    def _codes(self) -> Tensor:
+        if self._verdict is not None:
+            return self._verdict.status
+        error = self._certificate().error()
+        unfinished = torch.where(error.isnan(), Status.NUMERICAL_FAILURE.value, Status.MAX_EPOCHS.value)
+        return torch.where(error <= DEFAULT_TOL, Status.CONVERGED.value, unfinished)
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether the relative gap and residuals are at most `tol`, which for an `RPDLayer` is 1e-4."""
+        return self._codes() == Status.CONVERGED.value
+
+    @property
+    def status(self) -> Any:
+        """A string, or for a batch nested lists of them.
+
+        One of "converged", "max_epochs", "max_time", "infeasible", "unbounded", "numerical_failure" and
+        "precision_limit".
+        """
+        return np.array([status.name.lower() for status in Status])[to_numpy(self._codes())].tolist()
+
+    @property
+    def epochs(self) -> Tensor:
+        """The work done, in passes over the rows."""
+        if self._verdict is not None:
+            return self._verdict.epochs
+        return torch.full(self._saddle.batch, self._epochs, dtype=self._saddle.dtype, device=self.x.device)
+
+    def __repr__(self) -> str:
+        return f"Solution(x={tuple(self.x.shape)}, y={tuple(self.y.shape)}, dtype={self.x.dtype})"
+
+
+def starting_point(saddle: Saddle, start: Any) -> tuple[Tensor | None, Tensor | None]:
+    """The checked x and y of `start`, each None if not given.
+
+    A Solution is a constant, so that a warm start does not chain one training step's graph to the next.
+    """
+    if start is None:
+        return None, None
+    if isinstance(start, Solution):
+        # An item that failed last time starts afresh.
+        start = tuple([v.detach().nan_to_num(0.0, 0.0, 0.0) for v in (start.x, start.y)])
+    if not isinstance(start, (tuple, list)) or len(start) != 2:
+        raise TypeError(f"start must be a Solution or a pair (x, y), in which either may be None, got {start!r}")
+    m, n = saddle.A.shape
+    return _checked_start("start's x", start[0], n, saddle), _checked_start("start's y", start[1], m, saddle)
+
+
+def _checked_start(name: str, given: Any, size: int, saddle: Saddle) -> Tensor | None:
+    if given is None:
+        return None
+    v, shape = as_tensor(name, given), (*saddle.batch, size)
+    if not v.dim() or v.shape[-1] != size or broadcast(v.shape, shape) != shape:
+        raise ValueError(f"{name} must have shape {shape} or broadcast to it, got {tuple(v.shape)}")
+    screen(name, v, v.dim())
+    return v.to(saddle.device, saddle.dtype)
+
+
+def warn_of_nan_items(saddle: Saddle) -> None:
+    for name, mask in saddle.has_nan:
+        items = mask.expand(saddle.batch).nonzero().squeeze(-1).tolist()
+        message = (
+            f"{name} has NaN or infinity in batch items {items[:10]}; their results are NaN. Remove or impute them"
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=3)

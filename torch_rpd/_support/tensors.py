@@ -1,0 +1,146 @@
+"""Small tensor helpers that every level uses."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeGuard
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# Python numbers stay numbers as long as they can: what is known without reading a tensor costs no synchronisation.
+Value: TypeAlias = Tensor | float
+Shape: TypeAlias = tuple[int, ...]
+INF = float("inf")
+
+
+def is_number(value: Value, number: float) -> bool:
+    """Whether `value` is known to be `number` without reading a tensor."""
+    return not isinstance(value, Tensor) and value == number
+
+
+def is_same(first: Value, second: Value) -> bool:
+    """Whether two values are known to be equal without reading a tensor."""
+    return first is second if isinstance(first, Tensor) else is_number(second, first)
+
+
+def is_readable(value: Any) -> TypeGuard[Tensor]:
+    """Whether the entries can be looked at for free: not on an accelerator, traced, faked or under torch.func."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(value) in (Tensor, torch.nn.Parameter)
+        and value.is_cpu
+        and not torch._C._are_functorch_transforms_active()
+    )
+
+
+def like(value: Value, prototype: Tensor) -> Tensor:
+    """`value` as a tensor; a number takes the dtype and device of `prototype`."""
+    return value if isinstance(value, Tensor) else torch.full((), value, dtype=prototype.dtype, device=prototype.device)
+
+
+def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """`Tensor.to` takes longer to find that there is nothing to do."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def shape_of(value: Value) -> Shape:
+    return tuple(value.shape) if isinstance(value, Tensor) else ()
+
+
+def from_numpy(array: np.ndarray) -> Tensor:
+    """A tensor on the array's memory where torch can address it, read-only memory included."""
+    if not array.dtype.isnative or any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        # torch warns because it could write to the array; this package never does.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """A host tensor on `device`. From pinned memory, the copy does not make the host wait for the device."""
+    if device.type == "cuda" and is_readable(tensor) and not torch._C._len_torch_dispatch_stack():
+        tensor = tensor.pin_memory()
+    return tensor.to(device, non_blocking=device.type in ("cuda", "meta"))
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    if tensor.dtype == torch.bfloat16:
+        tensor = tensor.float()
+    return tensor.numpy(force=True)
+
+
+def broadcast(first: Sequence[int], second: Sequence[int]) -> Shape | None:
+    """The broadcast of two shapes, or None. torch.broadcast_shapes would import SymPy, which takes a second."""
+    if len(first) < len(second):
+        first, second = second, first
+    shape = list(first)
+    for axis in range(-len(second), 0):
+        if shape[axis] == 1:
+            shape[axis] = second[axis]
+        elif second[axis] != 1 and second[axis] != shape[axis]:
+            return None
+    return tuple(shape)
+
+
+def count_items(shape: Sequence[int]) -> int:
+    count = 1
+    for size in shape:
+        count *= size
+    return count
+
+
+def flatten_batch(tensor: Tensor, batch: Shape, item_dims: int) -> Tensor:
+    """One leading dimension: of size 1 if the whole batch shares the tensor, else of the batch's size."""
+    item = tensor.shape[tensor.dim() - item_dims :]
+    if count_items(tensor.shape[: tensor.dim() - item_dims]) == 1:
+        return tensor.reshape(1, *item)
+    return tensor.expand(*batch, *item).reshape(count_items(batch), *item)
+
+
+def clip(v: Tensor, lower: Value, upper: Value) -> Tensor:
+    """Clamp. A tie counts as pinned and the gradient goes to the bound alone, as in the kernels."""
+    below = None if is_number(lower, -INF) else v <= lower
+    if not is_number(upper, INF):
+        v = torch.where(v >= upper, upper, v)
+    return v if below is None else torch.where(below, lower, v)
+
+
+def divide(numerator: Value, denominator: Tensor, otherwise: Value = 0.0) -> Tensor:
+    """numerator / denominator, and `otherwise` where the denominator is 0, with finite gradients."""
+    zero = denominator == 0
+    return torch.where(zero, otherwise, numerator / torch.where(zero, 1.0, denominator))
+
+
+def root(square: Tensor) -> Tensor:
+    """The square root, with gradient 0 at 0."""
+    zero = square == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, square).sqrt())
+
+
+def norm(v: Tensor) -> Tensor:
+    """The Euclidean norm over the last dimension, twice differentiable without NaN at 0."""
+    return root((v * v).sum(-1))
+
+
+def largest(v: Tensor) -> Tensor:
+    """The largest magnitude over the last dimension; 0 if it is empty."""
+    return v.abs().amax(-1) if v.shape[-1] else v.sum(-1)
+
+
+def nonzero(value: Value) -> Value:
+    """`value` with zeros raised to a negligible positive number.
+
+    A weight of 0 makes the conjugate's curvature infinite. The stand-in keeps the arithmetic finite and, unlike a
+    mask, leaves the right one-sided derivative with respect to the weight.
+    """
+    if isinstance(value, Tensor):
+        return value + (value == 0).to(value.dtype) * torch.finfo(value.dtype).tiny ** 0.4
+    return value or 1e-30
+
+
+def compute_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.float64 if dtype == torch.float64 else torch.float32

@@ -1,0 +1,147 @@
+"""A run of a fixed number of steps under a plan."""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from .._kernels.plain import Steps
+from .._problem.callbacks import Callback, Progress, callback_interval, finish
+from .._problem.problem import Saddle
+from .._problem.solution import Solution
+from .._support.memory import ALWAYS_FITS, require_memory
+from .._support.modes import plain_tensors
+from .._support.sampling import draw_order
+from .._support.state import State
+from .._support.tensors import count_items
+from ..schedules._base import Plan
+from .stepper import Stepper, checkpoint_interval
+
+# The order is drawn in chunks of whole epochs and about this many steps, so that memory stays flat in a long run.
+_CHUNK = 2**15
+# The bytes of autograd's nodes, without their tensors, for a step through a user's code.
+_GRAPH_OF_A_STEP = 20_000
+
+
+def _output(state: State, total_weight: Tensor | None) -> tuple[Tensor, Tensor]:
+    if total_weight is None:
+        # The parts of a state are views of one tensor, which autograd would not let a caller change in place.
+        x, y = (v.clone(memory_format=torch.contiguous_format) for v in (state.x, state.y))
+        return x, y
+    total_weight = total_weight.to(state.x.dtype)
+    return state.x - state.x_lag / total_weight, state.y - state.y_lag / total_weight
+
+
+def _cuts(first: int, stop: int, interval: int | None) -> Iterator[tuple[int, int]]:
+    """first..stop, cut at the multiples of `interval`."""
+    while first < stop:
+        last = min(first - first % interval + interval, stop) if interval else stop
+        yield first, last
+        first = last
+
+
+class Unrolling:
+    """`total` steps of `plan`, with blocks drawn from `seed`. `advance` may be called for one stretch after another."""
+
+    def __init__(self, plan: Plan, total: int, seed: Tensor, sampling: str, averaged: bool, backend: str) -> None:
+        self.plan, self.total, self.seed, self.sampling, self.averaged = plan, total, seed, sampling, averaged
+        self.stepper, self.blocks = Stepper(plan.saddle, backend), plan.saddle.blocks.number
+        self.chunk = max(1, _CHUNK // self.blocks) * self.blocks
+        self.taken = 0
+        self.weight: Tensor | None = None
+
+    def start(self, x: Tensor | None, y: Tensor | None) -> State:
+        return self.stepper.state_at(*self.plan.start(x, y), self.averaged)
+
+    def output(self, state: State) -> tuple[Tensor, Tensor]:
+        """The last or the averaged x and y after the steps taken so far."""
+        return _output(state, self.weight)
+
+    def advance(self, state: State, stop: int, reporter: "Reporter | None" = None) -> State:
+        """Go on from `state` until `stop` steps have been taken in all."""
+        every = checkpoint_interval(stop - self.taken)
+        for begin, end in _cuts(self.taken, stop, self.chunk):
+            skipped = begin % self.chunk
+            order = draw_order(self.seed, begin // self.chunk, self.blocks, skipped + end - begin, self.sampling)
+            if begin and not skipped:
+                state = self.stepper.refreshed(state)
+            for first, last in _cuts(begin, end, self.plan.span):
+                part = (
+                    order if last - first == order.shape[0] else _sliced(order, skipped + first - begin, last - first)
+                )
+                weights = self._running_weights(first, last - first)
+                table = self.plan.steps(first, part, state)
+                lags = weights[:-1] if self.averaged else self.stepper.prototype
+                steps = Steps(
+                    part, self.plan.row_steps, table, self.plan.steps_per_row, first % self.plan.steps_per_row, lags
+                )
+                if reporter is not None:
+                    reporter.replay(self, state, steps, first, weights)
+                state = self.stepper.advance(state, steps, every)
+                self.weight = weights[-1] if self.averaged else None
+        self.taken = stop
+        return state
+
+    def _running_weights(self, first: int, count: int) -> Tensor:
+        """Γ before each of these steps and after the last: (count + 1,). Empty without averaging."""
+        if not self.averaged:
+            return self.stepper.prototype
+        sums = torch.nn.functional.pad(self.plan.weights(first, count).cumsum(0), (1, 0))
+        return sums if self.weight is None else sums + self.weight
+
+    def require_memory_for_gradient(self, state: State, parameters: Iterable[Tensor] = ()) -> None:
+        """Refuse a run whose gradient cannot fit. `parameters` are the tensors that the plan was made from."""
+        if not torch.is_grad_enabled() or torch.compiler.is_compiling():
+            return
+        size = self._bytes_for_gradient(state)
+        if size >= ALWAYS_FITS and (any(v.requires_grad for v in parameters) or self.stepper.is_recorded(state)):
+            require_memory(
+                f"the block order and checkpoints for the gradient of {self.total:,} steps",
+                size,
+                state.x.device,
+                'use fewer epochs, a smaller batch, backward="implicit" or torch.no_grad()',
+            )
+
+    def _bytes_for_gradient(self, state: State) -> int:
+        item = sum([part.shape[-1] for part in state]) * state.x.element_size()
+        items, stretch = count_items(self.plan.saddle.batch), min(self.chunk, self.plan.span or self.chunk)
+        every = checkpoint_interval(self.total)
+        checkpoints = self.total // every + 3 * (self.total // stretch)
+        # The CPU kernels replay one item at a time.
+        tape = min(every, stretch) * 3 * state.x.shape[-1] * state.x.element_size()
+        tape *= 1 if self.stepper.backend == "numba" else items
+        per_step = 4 + 12 * self.averaged + (0 if self.stepper.tables else _GRAPH_OF_A_STEP)
+        return per_step * self.total + checkpoints * item * items + tape
+
+
+def _sliced(order: Tensor, start: int, count: int) -> Tensor:
+    with plain_tensors():
+        return order[start : start + count]
+
+
+class Reporter:
+    """Calls a callback. It takes each stretch of steps a second time, in pieces, so that it cannot change a result."""
+
+    def __init__(self, callback: Callback, saddle: Saddle) -> None:
+        self.callback, self.saddle = callback, saddle
+        self.every = callback_interval(callback) or saddle.blocks.number
+
+    @torch.no_grad()
+    def replay(self, run: Unrolling, state: State, steps: Steps, origin: int, weights: Tensor) -> None:
+        for first, last in _cuts(origin, origin + steps.order.shape[0], self.every):
+            begin, end = first - origin, last - origin
+            low, high = (steps.offset + begin) // steps.steps_per_row, (steps.offset + end - 1) // steps.steps_per_row
+            part = steps._replace(
+                order=_sliced(steps.order, begin, end - begin),
+                table=steps.table[..., low : high + 1, :],
+                offset=(steps.offset + begin) % steps.steps_per_row,
+                lags=steps.lags[begin:end],
+            )
+            state = run.stepper.advance(state, part)
+            if last % self.every == 0 or last == run.total:
+                epoch = last / run.blocks
+                solution = Solution(self.saddle, *_output(state, weights[end] if run.averaged else None), epoch)
+                tau, eta = part.table[..., -1, :1] * steps.row_steps, part.table[..., -1, 1].detach()
+                self.callback(Progress(last, epoch, solution, tau, eta, eta / run.blocks))
+            if last == run.total:
+                finish(self.callback)

@@ -1,0 +1,113 @@
+"""Taking given steps on a problem, on any back end."""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from .. import _kernels
+from .._kernels.plain import Steps, iterate, segments
+from .._kernels.program import Layout, Program
+from .._problem.problem import Saddle
+from .._support.modes import is_forward_mode, is_transformed, outside_the_graph
+from .._support.state import State
+from .._support.tensors import count_items, flatten_batch
+from ..functions._terms import Term
+from ..functions._terms.packed import Piece, describe, tabulate
+from ..operators._sparse import Sparse
+from .replayed import replayed
+from .reverse import advance
+
+# A step moves x by about 1/p of its distance to the solution, which float32 cannot resolve for large p.
+_MOST_BLOCKS_IN_FLOAT32 = 512
+
+
+def checkpoint_interval(steps: int) -> int:
+    """Checkpoints and the tape between two of them then both grow as the square root of the steps."""
+    return int(1.5 * math.sqrt(steps)) + 1
+
+
+class Stepper:
+    """Advances states of one problem. `prototype` has their dtype, which may be wider than the problem's."""
+
+    def __init__(self, saddle: Saddle, backend: str) -> None:
+        self.saddle, self.backend = saddle, _kernels.choose(backend, saddle)
+        is_wide = saddle.blocks.number > _MOST_BLOCKS_IN_FLOAT32 and saddle.device.type != "mps"
+        self.tables: list[tuple[Tensor, tuple[Piece, ...]]] = []
+        self.prototype = saddle.prototype
+        if _kernels.is_tabular(saddle):
+            self.prototype = saddle.prototype.double() if is_wide else saddle.prototype
+            self.tables = [self._tabulate(saddle.h, saddle.A.shape[1]), self._tabulate(saddle.J, saddle.A.shape[0])]
+
+    def _tabulate(self, term: Term, size: int) -> tuple[Tensor, tuple[Piece, ...]]:
+        described = describe(term, size)
+        assert described is not None
+        return self._flat(tabulate(described, self.prototype), 2), tuple([piece for piece, _ in described])
+
+    def _flat(self, tensor: Tensor, item_dims: int) -> Tensor:
+        return flatten_batch(tensor.to(self.prototype.dtype), self.saddle.batch, item_dims)
+
+    def state_at(self, x: Tensor, y: Tensor, averaged: bool = False) -> State:
+        """The state that starts at x (..., n) and y (..., m)."""
+        x, y = (v.to(self.prototype.dtype) for v in (x, y))
+        z = self.saddle.A.adjoint(y)
+        x, z, y = (v.expand(*self.saddle.batch, v.shape[-1]) for v in (x, z, y))
+        return State(x, x, z, y, *[v.new_zeros(*v.shape[:-1], v.shape[-1] * averaged) for v in (x, y)])
+
+    def refreshed(self, state: State) -> State:
+        """The state with z recomputed, which rounding lets drift away from Aᵀy."""
+        if state.z.dtype != self.saddle.dtype:
+            return state  # the running sum is then more precise than a product would be
+        return state._replace(z=self.saddle.A.adjoint(state.y).expand_as(state.z))
+
+    def advance(self, state: State, steps: Steps, every: int = 0) -> State:
+        """The state after the steps. For a gradient, a checkpoint is kept at each multiple of `every` steps."""
+        if not self.tables:
+            return self._advance_opaque(state, steps, every)
+        A, batch = self.saddle.A, self.saddle.batch
+        (h, h_pieces), (J, J_pieces) = self.tables
+        values = A._tensors()[0]
+        packed = state.packed()
+        program = Program(
+            values.unsqueeze(0) if isinstance(A, Sparse) else flatten_batch(values, batch, 2),
+            h,
+            J,
+            self._flat(steps.row_steps, 1),
+            self._flat(steps.table, 2),
+            steps.lags.to(self.prototype.dtype).unsqueeze(0),
+            packed.reshape(count_items(batch), packed.shape[-1]),
+        )
+        # Under vmap a tensor does not tell whether it requires a gradient.
+        if not torch.is_grad_enabled() or not (is_transformed() or any([tensor.requires_grad for tensor in program])):
+            every = 0
+        indptr, indices = (A.indptr, A.indices) if isinstance(A, Sparse) else (None, None)
+        plan = steps.steps_per_row, steps.offset, every
+        layout = Layout(steps.order, indptr, indices, self.saddle.blocks, h_pieces, J_pieces, *plan)
+        return State.unpacked(advance(self.backend, program, layout).reshape(packed.shape), *A.shape)
+
+    def _advance_opaque(self, state: State, steps: Steps, every: int) -> State:
+        """A user's function or operator may hold tensors that only autograd can find, so autograd does the replay."""
+        if torch.compiler.is_compiling():
+            from .._kernels import traced  # it imports the compiler
+
+            if traced.needs_one_graph():
+                return traced.iterate(self.saddle, steps, state)
+            # Writing out hundreds of steps would take the compiler minutes.
+            return outside_the_graph(self._advance_opaque, state, steps, every)
+        take_steps, count = functools.partial(iterate, *self.saddle[:4], steps), steps.order.shape[0]
+        if not every or not torch.is_grad_enabled() or is_transformed() or is_forward_mode():
+            return take_steps(state, range(count))
+        held = [*self.saddle.tensors(), steps.row_steps, steps.table]
+        for span in segments(count, every):
+            state = replayed(functools.partial(take_steps, span=span), state, held)
+        return state
+
+    def is_recorded(self, state: State) -> bool:
+        """Whether autograd would record steps from `state`. Only a trial finds the tensors hidden in a user's code."""
+        A, h, J = self.saddle[:3]
+        tensors = [*self.saddle.tensors(), *state]
+        if not self.tables:
+            one = self.prototype.new_ones(1)
+            tensors += [J.step(state.y, A.forward(state.x), one), h.step(state.x, A.adjoint(state.y), one)]
+        return torch.is_grad_enabled() and (is_transformed() or any([tensor.requires_grad for tensor in tensors]))

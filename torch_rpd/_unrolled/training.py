@@ -1,0 +1,267 @@
+"""Training a schedule on a family of problems, without their solutions."""
+
+import dataclasses
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from .._kernels import check_backend
+from .._problem.callbacks import as_writer
+from .._problem.certificate import certify
+from .._problem.problem import Problem, Saddle
+from .._problem.solution import warn_of_nan_items
+from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive
+from .._support.modes import full_precision
+from .._support.sampling import check_generator, draw_seed
+from .._support.state import State
+from .._support.tensors import divide
+from ..schedules import Blockwise, Learned
+from ..schedules._base import Schedule
+from .run import Unrolling
+
+_CHECKPOINT_VERSION = 1
+_LOOKAHEAD = 5
+_BLOWN_UP = 0.9
+
+
+def _log_error(saddle: Saddle, x: Tensor, y: Tensor, is_y_judged: bool) -> Tensor:
+    """log of the batch's mean of relative gap + residuals. Below the floor there is only rounding left to train on."""
+    certificate, has_nan = certify(saddle, x.to(saddle.dtype), y.to(saddle.dtype)), saddle.nan_items()
+    gap, relative = certificate.gap, certificate.relative_gap
+    # A run that blew up has a relative gap of about 1 and flat. The slope of log(gap) still leads back.
+    error = torch.where(relative > _BLOWN_UP, relative.detach() * divide(gap, gap.detach()), relative)
+    error = error + certificate.primal_residual
+    error = error + certificate.dual_residual if is_y_judged else error
+    error = error if has_nan is None else error[~has_nan]
+    return (error.mean() + 16 * torch.finfo(error.dtype).eps).log()
+
+
+def _unrolling(schedule: Schedule, saddle: Saddle, epochs: int, seed: int, backend: str) -> Unrolling:
+    total, averaged = epochs * saddle.blocks.number, schedule._output == "average"
+    plan = schedule._plan(saddle, total)
+    return Unrolling(plan, total, torch.tensor(seed, device="cpu"), schedule._sampling, averaged, backend)
+
+
+@torch.no_grad()
+def _later_dual(saddle: Saddle, epochs: int, backend: str) -> Tensor:
+    """A better y than the schedule's own, and one that its parameters cannot move."""
+    run = _unrolling(Blockwise(), saddle, _LOOKAHEAD * epochs, 0, backend)
+    return run.advance(run.start(None, None), run.total).y
+
+
+def _cut_from_graph(run: Unrolling, state: State) -> State:
+    state = State(*[v.detach() for v in state])
+    if run.weight is None:
+        return state
+    # A lag is the sum of the weights times a distance; the distance is what becomes a constant.
+    rescale = (run.weight / run.weight.detach()).to(state.x.dtype)
+    return state._replace(x_lag=state.x_lag * rescale, y_lag=state.y_lag * rescale)
+
+
+def _checked(name: str, problems: Iterable[Any]) -> Iterator[Problem]:
+    for problem in problems:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"{name} must yield torch_rpd.Problem objects, got {type(problem).__name__}")
+        yield problem
+
+
+def _as_iterable(name: str, problems: Any) -> Iterable[Any]:
+    if not isinstance(problems, (Problem, Iterable)) and not hasattr(problems, "__getitem__"):
+        raise TypeError(f"{name} must be a Problem or an iterable of them, got {type(problems).__name__}")
+    return [problems] if isinstance(problems, Problem) else problems
+
+
+def _endless(problems: Iterable[Any]) -> Iterator[Problem]:
+    """Pass after pass. Unlike itertools.cycle it keeps nothing, and lets a DataLoader shuffle anew."""
+    while True:
+        count = 0
+        for problem in _checked("problems", problems):
+            count += 1
+            yield problem
+        if not count:
+            raise ValueError("problems is empty or ran out; give a list, an endless generator or fewer steps")
+
+
+def _copied(schedule: Learned) -> dict[str, Tensor]:
+    return {name: value.clone() for name, value in schedule.state_dict().items()}
+
+
+@dataclasses.dataclass
+class _Record:
+    """What a checkpoint holds beside the schedule and the optimizer. `best` is the state_dict that validated best."""
+
+    seed: int
+    best: dict[str, Tensor]
+    loss: list[float] = dataclasses.field(default_factory=list)
+    validation: list[float] = dataclasses.field(default_factory=list)
+
+
+class _Trainer:
+    def __init__(self, schedule: Learned, lr: float, seed: int, loss: str, backend: str) -> None:
+        self.schedule, self.loss, self.backend = schedule, loss, backend
+        self.parameters = [parameter for parameter in schedule.parameters() if parameter.requires_grad]
+        if not self.parameters:
+            raise ValueError("schedule has no parameter that requires grad; call schedule.requires_grad_()")
+        self.optimizer = torch.optim.Adam(self.parameters, lr)
+        self.record = _Record(seed, _copied(schedule))
+
+    def losses(self, problem: Problem, seed: int, length: int) -> Iterator[Tensor]:
+        """The loss after each `length` epochs and at the horizon. No gradient passes from one stretch to the next."""
+        saddle, epochs = problem._lower(), self.schedule.epochs
+        warn_of_nan_items(saddle)
+        later = _later_dual(saddle, epochs, self.backend) if self.loss == "suboptimality" else None
+        run = _unrolling(self.schedule, saddle, epochs, seed, self.backend)
+        state = run.start(None, None)
+        for stop in [*range(length, epochs, length), epochs]:
+            state = run.advance(state, stop * run.blocks)
+            x, y = run.output(state)
+            yield _log_error(saddle, x, y if later is None else later, later is None)
+            state = _cut_from_graph(run, state)
+
+    def update(self, problem: Problem, lr: float, clip: float, length: int) -> None:
+        """One step of Adam on the sum of the stretches' losses, unless its gradient is not finite."""
+        self.optimizer.zero_grad()
+        seed = self.record.seed + len(self.record.loss)
+        with torch.enable_grad():
+            for loss in self.losses(problem, seed, length):
+                # The stretches share the plan's graph; and the problem's own tensors must get no gradient.
+                loss.backward(inputs=self.parameters, retain_graph=True)
+        self.record.loss.append(loss.item())
+        if torch.nn.utils.clip_grad_norm_(self.parameters, clip).isfinite():
+            self.optimizer.param_groups[0]["lr"] = lr
+            self.optimizer.step()
+        else:
+            self.record.loss[-1] = math.nan
+        self.optimizer.zero_grad()
+
+    @torch.no_grad()
+    def validate(self, problems: list[Problem], length: int) -> list[float]:
+        """The mean loss after each `length` epochs, always with the same orders of the blocks."""
+        runs = [self.losses(problem, seed, length) for seed, problem in enumerate(problems)]
+        curve = torch.stack([torch.stack(list(run)).cpu() for run in runs]).mean(0).nan_to_num(math.inf).tolist()
+        if curve[-1] < min(self.record.validation, default=math.inf):
+            self.record.best = _copied(self.schedule)
+        self.record.validation.append(curve[-1])
+        return curve
+
+    def save(self, path: Path) -> None:
+        """By way of a second file, so that an interruption leaves the last checkpoint whole."""
+        stored = {"schedule": self.schedule.state_dict(), "optimizer": self.optimizer.state_dict()}
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial = path.with_name(path.name + ".partial")
+        torch.save({"version": _CHECKPOINT_VERSION, "record": vars(self.record), **stored}, partial)
+        partial.replace(path)
+
+    def load(self, path: Path) -> None:
+        stored = torch.load(path, map_location="cpu", weights_only=True)
+        if not isinstance(stored, dict) or stored.get("version") != _CHECKPOINT_VERSION or "record" not in stored:
+            raise ValueError(f"checkpoint {path} was not written by this version of train_schedule; give another path")
+        self.schedule.load_state_dict(stored["schedule"])
+        self.optimizer.load_state_dict(stored["optimizer"])
+        self.record = _Record(**stored["record"])
+
+
+def _write_curves(writer: Any, step: int, schedule: Learned, errors: list[float]) -> None:
+    """Curves along the run have the epoch, or the slot, on their axis, and the training step in their tag."""
+    for epoch, log_error in enumerate(errors, 1):
+        writer.add_scalar(f"log10_error_by_epoch/step_{step}", log_error / math.log(10), epoch)
+    for name, values in schedule.factors().items():
+        for slot, value in enumerate(values.tolist(), 1):
+            writer.add_scalar(f"{name}/step_{step}", value, slot)
+
+
+def train_schedule(
+    schedule: Learned,
+    problems: Problem | Iterable[Problem],
+    *,
+    steps: int = 500,
+    lr: float = 0.1,
+    loss: str = "suboptimality",
+    clip: float = 1.0,
+    truncate: int | None = None,
+    validation: Problem | Iterable[Problem] | None = None,
+    every: int = 50,
+    checkpoint: str | os.PathLike[str] | None = None,
+    tensorboard: Any = None,
+    progress: bool = False,
+    generator: torch.Generator | None = None,
+    backend: str = "auto",
+) -> dict[str, list[float]]:
+    """Train `schedule` in place by `steps` steps of Adam, each on the next of `problems`, which are gone over anew.
+
+    The loss is the logarithm of a batch's mean of relative gap + residuals after the schedule's epochs. With
+    `loss="gap"` they are those of the run's own x and y. With "suboptimality" only x is judged, against the y of a
+    five times longer run of `Blockwise()`.
+
+    The learning rate falls from `lr` to 0 along a cosine, and the gradient's norm is cut to `clip`. With `truncate`, a
+    loss is taken each `truncate` epochs and its gradient goes back only that far.
+
+    At the start, each `every` steps and at the end, it takes the loss on `validation`, writes curves to `tensorboard`
+    (a folder or a SummaryWriter) and saves to the file `checkpoint`, from which the same call resumes. With
+    `validation`, the schedule ends with the parameters that did best on it.
+
+    Returns the "loss" of each step, NaN for one that was skipped, and the "validation" loss of each check.
+    """
+    if not isinstance(schedule, Learned):
+        raise TypeError(f"schedule must be a torch_rpd.schedules.Learned, got {schedule!r}")
+    steps, every = check_count("steps", steps), check_count("every", every)
+    lr, clip = check_positive("lr", lr), check_positive("clip", clip)
+    length = schedule.epochs if truncate is None else check_count("truncate", truncate)
+    check_choice("loss", loss, ("suboptimality", "gap"))
+    check_generator(generator)
+    check_backend(backend)
+    stream = _endless(_as_iterable("problems", problems))
+    held_out = [] if validation is None else list(_checked("validation", _as_iterable("validation", validation)))
+    if validation is not None and not held_out:
+        raise ValueError("validation is empty; give at least one Problem, or None")
+    trainer = _Trainer(schedule, lr, int(draw_seed(generator, True)), loss, backend)
+    if checkpoint is not None and Path(checkpoint).exists():
+        trainer.load(Path(checkpoint))
+    record, writer = trainer.record, None if tensorboard is None else as_writer("tensorboard", tensorboard)
+    done = len(record.loss)
+
+    def check(step: int, problem: Problem) -> None:
+        errors = trainer.validate(held_out, schedule.epochs if writer is None else 1) if held_out else None
+        if writer is not None:
+            if errors is None:
+                with torch.no_grad():
+                    errors = [error.item() for error in trainer.losses(problem, 0, 1)]
+            else:
+                writer.add_scalar("loss/validation", errors[-1], step)
+            _write_curves(writer, step, schedule, errors)
+        if checkpoint is not None:
+            trainer.save(Path(checkpoint))
+
+    bar = tqdm(total=steps, initial=min(done, steps), disable=not progress, desc="training", unit="step")
+    try:
+        # A resumed run passes over the problems that it has seen, and so equals an uninterrupted one.
+        for step, problem in enumerate(itertools.islice(stream, done, steps) if done < steps else [], done):
+            with full_precision(problem._model()[0].device):
+                if not step:
+                    check(0, problem)
+                trainer.update(problem, lr * (1 + math.cos(math.pi * step / steps)) / 2, clip, length)
+                if writer is not None:
+                    writer.add_scalar("loss/training", record.loss[-1], step + 1)
+                if (step + 1) % every == 0 or step + 1 == steps:
+                    check(step + 1, problem)
+            bar.set_postfix(error=f"{math.exp(record.loss[-1]):.1e}", refresh=False)
+            bar.update()
+    finally:
+        bar.close()
+        if writer is not None and writer is not tensorboard:
+            writer.close()
+    if held_out:
+        schedule.load_state_dict(record.best)
+    skipped = sum([math.isnan(value) for value in record.loss])
+    if skipped > steps / 10:
+        message = f"{skipped} of {steps} training steps were skipped for a gradient that was not finite; "
+        warnings.warn(message + "lower lr, or use safe=True, truncate or float64", AccuracyWarning, stacklevel=2)
+    return {"loss": record.loss, "validation": record.validation}

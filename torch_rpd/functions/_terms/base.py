@@ -1,0 +1,191 @@
+"""What every lowered function can do, and conjugation by Moreau's identity."""
+
+from __future__ import annotations
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from ..._support.tensors import INF, Value, divide, largest, like
+
+
+class Outline(NamedTuple):
+    """A function's rough shape, entry by entry, in the terms of the scalar family. Only step sizes rely on it."""
+
+    left: Value = 0.0
+    right: Value = 0.0
+    curvature: Value = 0.0
+    lower: Value = -INF
+    upper: Value = INF
+    kink: Value = 0.0
+
+
+class Term:
+    """A closed convex g on the last dimension, a sum over consecutive groups of `group` entries.
+
+    `parameters` are numbers or tensors that broadcast against the argument.
+    """
+
+    group: int = 1
+    parameters: tuple[Value, ...] = ()
+
+    def resolve(self, r: Tensor, t: Tensor) -> Tensor:
+        """argmin g(v) + t/2·‖v‖² − <r, v>, for t > 0 that is constant within each group."""
+        raise NotImplementedError
+
+    def resolve_dual(self, r: Tensor, t: Tensor) -> Tensor:
+        """`resolve` for the conjugate g*, by Moreau's identity."""
+        return (r - self.resolve(r / t, 1 / t)) / t
+
+    def step(self, v: Tensor, gradient: Tensor, t: Tensor) -> Tensor:
+        """argmin g(u) + <gradient, u> + t·distance(u, v); the distance is ½‖u − v‖² unless overridden."""
+        return self.resolve(t * v - gradient, t)
+
+    def nearest(self, v: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        """The point of dom g nearest v, and g there, shape (...). `slope` is a guess at a subgradient."""
+        raise NotImplementedError
+
+    def nearest_dual(self, slope: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        """`nearest` for the conjugate g*."""
+        raise NotImplementedError
+
+    def value(self, v: Tensor) -> Tensor:
+        """g(v), shape (...), infinite outside the domain."""
+        return _infinite_outside(v, *self.nearest(v, torch.zeros_like(v)))
+
+    def dual_value(self, slope: Tensor) -> Tensor:
+        """`value` for the conjugate g*."""
+        return _infinite_outside(slope, *self.nearest_dual(slope, torch.zeros_like(slope)))
+
+    def project(self, v: Tensor) -> Tensor:
+        return self.nearest(v, torch.zeros_like(v))[0]
+
+    def domain(self) -> tuple[Value, Value]:
+        """The smallest box around dom g."""
+        return -INF, INF
+
+    def dual_domain(self) -> tuple[Value, Value]:
+        """The smallest box around dom g*."""
+        return -INF, INF
+
+    def outline(self) -> Outline:
+        raise NotImplementedError
+
+    def conjugate(self) -> Term:
+        return Dual(self)
+
+    def rebuilt(self, parameters: tuple[Value, ...]) -> Self:
+        """The same kind of term with other parameters."""
+        return type(self)(*parameters)
+
+    def narrow(self, start: int, stop: int) -> Term:
+        """The term on entries start..stop, which must not cut a group."""
+        return self.rebuilt(narrow_values(self.parameters, start, stop))
+
+    def tensors(self) -> list[Tensor]:
+        """Every tensor that the term is known to depend on."""
+        return [value for value in self.parameters if isinstance(value, Tensor)]
+
+    def parts(self, size: int) -> list[tuple[Term, int, int]]:
+        """The (term, start, stop) that stand side by side in this one."""
+        return [(self, 0, size)]
+
+
+def _infinite_outside(v: Tensor, inside: Tensor, value: Tensor) -> Tensor:
+    # A projection lands on a simplex or a sphere only to rounding.
+    return torch.where(largest(v - inside) > 64 * torch.finfo(v.dtype).eps * largest(inside), INF, value)
+
+
+def dual_value_by_prox(term: Term, slope: Tensor, curvature: Value = 0.0) -> Tensor:
+    """sup <slope, v> − g(v) by long proximal steps; exact if g has positive `curvature`, infinite if they run off."""
+    accuracy = torch.finfo(slope.dtype).eps ** 0.5
+    pull = (like(curvature, slope) == 0).to(slope.dtype) * accuracy
+    best = previous = torch.zeros_like(slope)
+    for _ in range(3):
+        best, previous = term.resolve(slope + pull * best, pull), best
+    runs_off = largest(pull * (best - previous)) > accuracy * (1 + largest(slope))
+    return torch.where(runs_off, INF, (slope * best).sum(-1) - term.nearest(best, slope)[1])
+
+
+class GroupTerm(Term):
+    """A term that couples the entries of a group. A parameter of a whole group is read at its first entry."""
+
+    def __init__(self, group: int, *parameters: Value) -> None:
+        self.group, self.parameters = group, parameters
+
+    def rebuilt(self, parameters: tuple[Value, ...]) -> Self:
+        return type(self)(self.group, *parameters)
+
+    def grouped(self, value: Value, prototype: Tensor) -> Tensor:
+        """Shape (..., groups, group)."""
+        value = like(value, prototype)
+        return value.expand(*value.shape[:-1], prototype.shape[-1]).unflatten(-1, (-1, self.group))
+
+    def per_group(self, value: Value, prototype: Tensor) -> Tensor:
+        """Shape (..., groups, 1)."""
+        return self.grouped(value, prototype)[..., :1]
+
+
+def narrow_values(values: tuple[Value, ...], start: int, stop: int) -> tuple[Value, ...]:
+    narrowed: list[Value] = []
+    for index, value in enumerate(values):
+        if index and value is values[index - 1]:
+            narrowed.append(narrowed[-1])  # equal slopes are recognised by identity
+        else:
+            is_vector = isinstance(value, Tensor) and value.dim() > 0 and value.shape[-1] != 1
+            narrowed.append(value[..., start:stop] if isinstance(value, Tensor) and is_vector else value)
+    return tuple(narrowed)
+
+
+class Dual(Term):
+    """The conjugate of `inner`."""
+
+    def __init__(self, inner: Term) -> None:
+        self.inner, self.group = inner, inner.group
+
+    def resolve(self, r: Tensor, t: Tensor) -> Tensor:
+        return self.inner.resolve_dual(r, t)
+
+    def value(self, v: Tensor) -> Tensor:
+        return self.inner.dual_value(v)
+
+    def dual_value(self, slope: Tensor) -> Tensor:
+        return self.inner.value(slope)
+
+    def nearest(self, v: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        return self.inner.nearest_dual(v, slope)
+
+    def nearest_dual(self, slope: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        return self.inner.nearest(slope, v)
+
+    def domain(self) -> tuple[Value, Value]:
+        return self.inner.dual_domain()
+
+    def dual_domain(self) -> tuple[Value, Value]:
+        return self.inner.domain()
+
+    def outline(self) -> Outline:
+        left, right, curvature, lower, upper, _ = self.inner.outline()
+        if isinstance(curvature, Tensor):
+            flat = curvature == 0
+            bounds = torch.where(flat, like(left, curvature), -INF), torch.where(flat, like(right, curvature), INF)
+            return Outline(0.0, 0.0, divide(1.0, curvature), *bounds, finite_or_zero(left))
+        if curvature:
+            return Outline(0.0, 0.0, 1 / curvature, kink=finite_or_zero(left))
+        return Outline(lower, upper, kink=(finite_or_zero(left) + finite_or_zero(right)) / 2)
+
+    def conjugate(self) -> Term:
+        return self.inner
+
+    def narrow(self, start: int, stop: int) -> Term:
+        return Dual(self.inner.narrow(start, stop))
+
+    def tensors(self) -> list[Tensor]:
+        return self.inner.tensors()
+
+
+def finite_or_zero(value: Value) -> Value:
+    if isinstance(value, Tensor):
+        return torch.where(value.isinf(), 0.0, value)
+    return 0.0 if abs(value) == INF else value
