@@ -1,12 +1,14 @@
-"""Every script in examples/ runs with --quick."""
+"""Every script in examples/ runs with --quick, and shows what it claims to."""
 
 import re
 import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from sklearn.linear_model import LogisticRegression
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torch_rpd import _kernels
@@ -29,10 +31,54 @@ def run_example(tmp_path, monkeypatch, capsys):
     return run
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in EXAMPLES.glob("*.py") if path.name != "quickstart.py"))
-def test_an_example_runs_and_prints_numbers(name, run_example):
-    printed = run_example(EXAMPLES / name)
-    assert re.search(r"\d", printed) and not re.search(r"\bnan\b", printed)
+def figures(printed, label):
+    """The numbers after `label` on its line."""
+    (line,) = re.findall(rf"{re.escape(label)}(.*)", printed)
+    return [float(number) for number in re.findall(r"-?\d+\.?\d*(?:e[-+]\d+)?", line)]
+
+
+def test_every_example_has_a_test():
+    source = Path(__file__).read_text(encoding="utf-8")
+    assert [path.name for path in EXAMPLES.glob("*.py") if f'EXAMPLES / "{path.name}"' not in source] == []
+
+
+def test_the_distributed_fit_reaches_the_optimum_of_scikit_learn(run_example):
+    printed = run_example(EXAMPLES / "distributed_fit.py")
+    X, labels = (v.double().numpy() for v in runpy.run_path(str(EXAMPLES / "distributed_fit.py"))["shard"](0, 2_000))
+    model = LogisticRegression(fit_intercept=False, solver="newton-cholesky", tol=1e-10).fit(X, labels)
+    w = model.coef_[0]
+    objective, gap = figures(printed, "converged: objective")
+    assert objective == pytest.approx(np.logaddexp(0, -labels * (X @ w)).sum() + w @ w / 2, rel=1e-4)
+    assert gap <= 1.1e-4 * objective
+    assert figures(printed, "rows:") == pytest.approx([100 * model.score(X, labels)], abs=1)
+
+
+def test_training_through_the_svm_head_helps_on_unseen_digits(run_example):
+    printed = run_example(EXAMPLES / "few_shot_svm.py")
+    (before, after), (_, baseline) = figures(printed, "SVMLayer"), figures(printed, "nearest class mean")
+    assert after > max(80, before + 5, baseline - 3)
+
+
+def test_the_sparse_fit_is_certified_and_predicts_held_out_rows(run_example):
+    printed = run_example(EXAMPLES / "fit_libsvm.py")
+    objective, gap = figures(printed, "objective")
+    # The optimum is Clarabel's.
+    assert objective == pytest.approx(0.00823533, rel=2e-4) and gap <= 1.1e-4 * objective
+    assert figures(printed, "accuracy on the held-out fifth:")[0] > 0.8
+
+
+def test_tuned_weights_find_the_flipped_labels(run_example):
+    printed = run_example(EXAMPLES / "tune_weights.py")
+    (tuned,), (uniform,) = figures(printed, "tuned weights"), figures(printed, "one weight, noisy set")
+    flipped, others = figures(printed, "Mean weight:")
+    assert tuned > max(88, uniform + 1.5) and flipped < 0.3 and others > 0.6
+
+
+def test_tv_denoises_better_than_the_network_alone(run_example):
+    printed = run_example(EXAMPLES / "tv_denoising.py")
+    labels = "noisy", "network alone", "TV, one weight", "TV, learned weights"
+    (noisy,), (network,), (uniform,), (learned,) = [figures(printed, label) for label in labels]
+    assert noisy == pytest.approx(20, abs=0.2) and min(uniform, learned) > max(30, network + 3)
 
 
 def test_the_quickstart_learns_on_the_kernels_and_leaves_a_run(run_example, tmp_path, monkeypatch):

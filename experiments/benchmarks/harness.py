@@ -1,6 +1,8 @@
 """Timing, memory and tables for the benchmarks."""
 
+import argparse
 import ctypes
+import fnmatch
 import importlib.metadata
 import os
 import platform
@@ -9,7 +11,7 @@ import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -69,10 +71,41 @@ def peak_extra_bytes(call: Callable[[], object], device: torch.device | str = "c
     return _status_bytes("VmHWM") - before
 
 
-def in_new_process(module: str, *arguments: str, environment: Mapping[str, str] | None = None) -> str:
-    """What `python -m module arguments` prints."""
-    command, variables = [sys.executable, "-m", module, *arguments], {**os.environ, **(environment or {})}
-    return subprocess.run(command, cwd=ROOT, env=variables, check=True, stdout=subprocess.PIPE, text=True).stdout
+def start_in_tree(tree: Path, module: str, *arguments: str, **variables: str) -> subprocess.Popen[str]:
+    """Start this checkout's benchmark `module` with the torch_rpd of `tree`, and pipes to its stdin and stdout."""
+    # The other tree has an `experiments` too, so this one is named by its folder and not found on the path.
+    script = (
+        "import runpy, sys, types; sys.modules['experiments'] = package = types.ModuleType('experiments'); "
+        f"package.__path__ = [{str(ROOT / 'experiments')!r}]; sys.path.insert(0, {str(tree)!r}); "
+        f"runpy.run_module('experiments.benchmarks.{module}', run_name='__main__')"
+    )
+    command, environment = [sys.executable, "-P", "-c", script, *arguments], {**os.environ, **variables}
+    return subprocess.Popen(command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
+
+
+def restart_on_one_thread() -> None:
+    """The thread pools of NumPy and of the peers read their size from the environment, once."""
+    wanted = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "RAYON_NUM_THREADS"], "1")
+    if not wanted.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, {**os.environ, **wanted})
+
+
+def checkout(text: str) -> Path:
+    """An argument that names another checkout of the project."""
+    if not Path(text, "torch_rpd/__init__.py").exists():
+        raise argparse.ArgumentTypeError(f"{text} is not a checkout: it has no torch_rpd/__init__.py")
+    return Path(text).resolve()
+
+
+def matching(names: Collection[str], patterns: Sequence[str]) -> list[str]:
+    """The names that match a shell pattern. A group's name stands for all of `group/row`."""
+    chosen: set[str] = set()
+    for pattern in patterns:
+        found = fnmatch.filter(names, pattern) + fnmatch.filter(names, f"{pattern}/*")
+        if not found:
+            sys.exit(f"no row matches {pattern!r}; the rows are {', '.join(names)}")
+        chosen.update(found)
+    return [name for name in names if name in chosen]
 
 
 def version(package: str) -> str | None:
@@ -101,11 +134,18 @@ def format_bytes(size: float) -> str:
     return f"{size / 1e6:,.1f} MB"
 
 
+def _markdown_row(cells: Sequence[Any]) -> str:
+    return "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |"
+
+
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     """Floats get three significant digits."""
-    lines = [header, ["---"] * len(header), *rows]
-    cells = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in line] for line in lines]
-    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+    return "\n".join(map(_markdown_row, [header, ["---"] * len(header), *rows]))
+
+
+def print_row(cells: Sequence[Any]) -> None:
+    """One more row of the table that was printed last."""
+    print(_markdown_row(cells), flush=True)
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -8,7 +8,6 @@ runs in its fastest accurate setting. Peers that are not installed are left out.
 
 import argparse
 import functools
-import tempfile
 import warnings
 from collections.abc import Callable
 
@@ -134,20 +133,7 @@ def memory(options: argparse.Namespace) -> None:
     )
 
 
-def startup(options: argparse.Namespace) -> None:
-    rows = []
-    for mode in options.modes:
-        with tempfile.TemporaryDirectory() as cache:
-            empty = {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
-            for process in ("first ever", "later"):
-                module = "experiments.benchmarks.layer_startup"
-                times = harness.in_new_process(module, mode, str(options.device), environment=empty).split()
-                rows.append([mode, process, *[format_seconds(float(seconds)) for seconds in times]])
-    header = ["Backward", "Process", "import torch", "import torch_rpd", "First forward and backward"]
-    print_table("Start-up", header, rows)
-
-
-TABLES = {table.__name__: table for table in (speed, agreement, loop, memory, startup)}
+TABLES = {table.__name__: table for table in (speed, agreement, loop, memory)}
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -75,7 +75,7 @@ def _batched(qp: QP, matrix: Matrix) -> Tensor:
     return matrix.dense().to(qp.q).expand(len(qp.q), -1, -1)
 
 
-def moreau_solver(method: str, device: torch.device, structure: QP, tol: float) -> Solver:
+def moreau_instance(method: str, device: torch.device, structure: QP, tol: float) -> Any:
     import moreau
     import moreau.torch
 
@@ -86,7 +86,7 @@ def moreau_solver(method: str, device: torch.device, structure: QP, tol: float) 
         options["ipm_settings"] = moreau.IPMSettings(tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
     else:
         options["active_set_settings"] = moreau.ActiveSetSettings(primal_tol=tol)
-    solver = moreau.torch.Solver(
+    return moreau.torch.Solver(
         n,
         m,
         *[torch.from_numpy(part).long() for pattern in patterns for part in (pattern.indptr, pattern.indices)],
@@ -94,14 +94,17 @@ def moreau_solver(method: str, device: torch.device, structure: QP, tol: float) 
         settings=moreau.Settings(device=device.type if method == "ipm" else "cpu", **options),
     )
 
-    def solve(qp: QP) -> Tensor:
-        Q, G = qp.Q.values.to(qp.q), qp.G.values.to(qp.q)
-        if Q.dim() != G.dim():
-            Q, G = Q.expand(batch, -1), G.expand(batch, -1)
-        found = solver.solve(Q, G, qp.q, qp.h)
-        return (found.z if qp.by_multipliers else found.x).reshape(batch, -1)
 
-    return solve
+def moreau_solve(solver: Any, qp: QP) -> Tensor:
+    Q, G, batch = qp.Q.values.to(qp.q), qp.G.values.to(qp.q), len(qp.q)
+    if Q.dim() != G.dim():
+        Q, G = Q.expand(batch, -1), G.expand(batch, -1)
+    found = solver.solve(Q, G, qp.q, qp.h)
+    return (found.z if qp.by_multipliers else found.x).reshape(batch, -1)
+
+
+def moreau_solver(method: str, device: torch.device, structure: QP, tol: float) -> Solver:
+    return functools.partial(moreau_solve, moreau_instance(method, device, structure, tol))
 
 
 def _moreau(work: Workload, device: torch.device) -> Ladders:
