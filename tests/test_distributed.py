@@ -18,8 +18,9 @@ from scipy import sparse
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._problem.certificate import Certificate, certify
-from torch_rpd.distributed import _checkpoint, _shard, solve
+from torch_rpd._problem.certificate import Certificate
+from torch_rpd._problem.measure import certify
+from torch_rpd.distributed import _checkpoint, _rounds, _shard, solve
 
 TESTS = Path(__file__).parent
 A, TARGETS, LABELS = data()
@@ -103,8 +104,9 @@ def test_the_certificate_is_that_of_the_whole_far_from_the_optimum_too(name):
 
 @pytest.mark.parametrize("name", ["lasso, badly scaled", "huber, sparse"])
 def test_a_large_shard_is_cut_into_several_rounds_an_epoch(name, monkeypatch):
-    for constant, value in {"_LEAST_WORK": 2000, "_WORK_PER_NUMBER": 1, "_MANY_BLOCKS": 20}.items():
+    for constant, value in {"_LEAST_WORK": 2000, "_WORK_PER_NUMBER": 1}.items():
         monkeypatch.setattr(_shard, constant, value)
+    monkeypatch.setattr(_rounds, "_MANY_BLOCKS", 20)
     whole, solutions = CASES[name](slice(None)), spread(CASES[name], [slice(0, 2), slice(2, 240)], tol=1e-6)
     assert solutions[0].rounds >= 5 * solutions[0].epochs
     assert float(solutions[0].objective) == pytest.approx(reference_solution(whole).objective, rel=2e-6)

@@ -11,7 +11,7 @@ from torch.autograd import gradcheck
 from torch.autograd.functional import jacobian
 
 from torch_rpd import functions as fn
-from torch_rpd.functions._terms.packed import describe, tabulate, untabulate
+from torch_rpd.functions._terms.packed import PackedTerm, pack
 
 every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 STEPS = vector(0.1, 0.7, 3.0).repeat(4)[:, None]
@@ -190,8 +190,8 @@ def test_lowered_forms_agree_with_the_function(case):
         for part, _, stop in term.parts(SIZE):
             tail = slice(stop - part.group, stop)
             close(term.narrow(tail.start, stop).resolve(t * v[:, tail], t), x[:, tail])
-        if described := describe(term, SIZE):
-            close(untabulate(tabulate(described, v), [piece for piece, _ in described]).resolve(t * v, t), x)
+        if packed := pack(term, SIZE):
+            close(PackedTerm.of_table(packed.pieces, packed.table(v)).term(v).resolve(t * v, t), x)
 
 
 def test_jacobian_of_projection_on_a_box():

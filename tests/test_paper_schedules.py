@@ -13,7 +13,6 @@ from torch.testing import assert_close
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd import gaps
-from torch_rpd.functions._terms.geometry import maximizer, moduli
 from torch_rpd.schedules import Blockwise, Bounded, Smooth, Unbounded, broken_conditions
 from torch_rpd.schedules._distances import squared_reach
 
@@ -108,13 +107,13 @@ def test_the_maximiser_diameter_and_modulus_agree_with_the_prox(name, conjugated
     term = (fn.Conjugate(function) if conjugated else function)._lower(SIZE, model)
     # The prox pairs each point with a slope that it maximises.
     point, second = term.resolve(slope, one), term.resolve(other, one)
-    best = maximizer(term, slope - point)
+    best = term.maximizer(slope - point)
     assert best.isfinite().double().mean() > 0.5  # rounding may put a slope just outside dom g*
     found = best.isfinite().all(-1)
     subgradient = torch.where(found.unsqueeze(-1), best, point)
     assert_close(term.resolve(subgradient + slope - point, one), subgradient, atol=1e-4, rtol=0)
     growth = ((slope - point - other + second) * (point - second)).sum(-1)
-    modulus = moduli(term, SIZE, model).nan_to_num(posinf=0.0)
+    modulus = term.modulus(model).nan_to_num(posinf=0.0)
     assert (growth >= (modulus * (point - second).square()).sum(-1) - 1e-9).all()
     corners = term.resolve(8 * far, one)
     assert torch.cdist(corners, corners).max() ** 2 <= squared_reach(term, SIZE, model) + 1e-9

@@ -3,11 +3,15 @@
 import numpy as np
 import pytest
 import torch
+from function_cases import CASES
+from function_cases import SIZE as CASE_SIZE
 
-from torch_rpd._kernels.cpu import entropic, pieces
+from torch_rpd._kernels.cpu import pieces, terms
 from torch_rpd._kernels.cpu.compiling import kernel
+from torch_rpd._kernels.cpu.terms.roots import solve_exponential, solve_sigmoid
+from torch_rpd.functions._terms import base
 from torch_rpd.functions._terms import packed as tables
-from torch_rpd.functions._terms.packed import Piece
+from torch_rpd.functions._terms.packed import PackedTerm, Piece
 
 KINDS = ["FAMILY", "QUADRATIC", "LOGISTIC", "POISSON", "SOFTMAX", "SIMPLEX", "ENTROPY_SIMPLEX", "BALL"]
 GROUP, SIZE = 4, 96
@@ -15,22 +19,36 @@ GROUP, SIZE = 4, 96
 
 @kernel
 def step(layout, table, start, stop, buffer):
-    pieces.step_pieces(layout, table, start, stop, buffer)
+    pieces.step_pieces(layout, table, start, stop, buffer, False)
 
 
 @kernel
 def reverse(layout, table, table_grad, start, stop, buffer):
+    pieces.step_pieces(layout, table, start, stop, buffer, False)
     pieces.reverse_pieces(layout, table, table_grad, start, stop, buffer)
 
 
 @kernel
+def evaluate(layout, table, buffer, of_conjugate):
+    return pieces.evaluate_pieces(layout, table, 0, table.shape[1], buffer, of_conjugate)
+
+
+def records(*layout):
+    return pieces.as_records(layout)
+
+
+def term(layout, table):
+    return PackedTerm.of_table(tuple(layout), table).term(table)
+
+
+@kernel
 def roots(c, goal):
-    return entropic.solve_exponential(c, goal), entropic.solve_sigmoid(c, goal)
+    return solve_exponential(c, goal), solve_sigmoid(c, goal)
 
 
 def draw(name, wrappers, rng, ties=False, start=0):
     """A piece, its table and its (point, gradient, step). With `ties`, dyadic numbers make exact ties common."""
-    kind = getattr(tables, name)
+    kind = [cls.kernel for cls in base.KINDS].index("family" if name == "QUADRATIC" else name.lower())
     group = GROUP if name in KINDS[4:] else 1
 
     def real():
@@ -60,35 +78,42 @@ def draw(name, wrappers, rng, ties=False, start=0):
         zero = slice(0, SIZE // 4)
         point[zero] = gradient[zero] = table[tables.TILT_SLOPE, zero] = 0
         if name == "BALL":
-            table[tables.SECOND, zero] = 0
-    return Piece(start, start + SIZE, kind, group, wrappers), table, np.stack([point, gradient, per_group([1.0])])
+            table[1, zero] = 0
+    return (
+        Piece(start, start + SIZE, kind, group, wrappers, len(slots)),
+        table,
+        np.stack([point, gradient, per_group([1.0])]),
+    )
 
 
 def compare(layout, table, inputs, start, stop, rng):
     size = table.shape[1]
     leaves = [torch.tensor(array, requires_grad=True) for array in (table, inputs)]
-    expected = tables.untabulate(leaves[0], layout).step(*leaves[1])[start:stop]
+    expected = term(layout, leaves[0]).step(*leaves[1])[start:stop]
     result_grad = rng.normal(size=stop - start)
     table_grad, inputs_grad = torch.autograd.grad(expected, leaves, torch.tensor(result_grad))
 
     def fresh_buffer():
         buffer = np.full((pieces.BUFFER_ROWS, size + 3), np.nan)
-        buffer[[pieces.POINT, pieces.GRADIENT, pieces.STEP], start:stop] = inputs[:, start:stop]
-        buffer[pieces.RESULT_GRAD, start:stop] = result_grad
+        buffer[[terms.POINT, pieces.GRADIENT, pieces.INVERSE_STEP], : stop - start] = inputs[:, start:stop]
+        buffer[pieces.NEXT_GRAD, : stop - start] = result_grad
         return buffer
 
     def check(found, wanted):
         np.testing.assert_allclose(found, wanted.detach(), rtol=1e-11, atol=1e-11, equal_nan=False)
 
     buffer = fresh_buffer()
-    step(np.array(layout), table, start, stop, buffer)
-    check(buffer[pieces.RESULT, start:stop], expected)
+    step(records(*layout), table, start, stop, buffer)
+    check(buffer[pieces.NEXT, : stop - start], expected)
 
     buffer, summed = fresh_buffer(), np.ones_like(table)
-    reverse(np.array(layout), table, summed, start, stop, buffer)
+    reverse(records(*layout), table, summed, start, stop, buffer)
     check(summed - 1, table_grad)
-    check(buffer[[pieces.POINT_GRAD, pieces.GRADIENT_GRAD, pieces.STEP_GRAD], start:stop], inputs_grad[:, start:stop])
-    assert np.isnan(buffer[:, :start]).all() and np.isnan(buffer[:, stop:]).all()
+    check(
+        buffer[[terms.POINT_GRAD, pieces.GRADIENT_GRAD, pieces.INVERSE_STEP_GRAD], : stop - start],
+        inputs_grad[:, start:stop],
+    )
+    assert np.isnan(buffer[:, stop - start :]).all()
 
 
 @pytest.mark.parametrize("ties", [False, True])
@@ -112,21 +137,21 @@ def test_extreme_steps_match_and_have_finite_gradients(name, scale):
     piece, table, inputs = draw(name, 0, np.random.default_rng(1))
     inputs[2] *= scale
     buffer, table_grad = np.ones((pieces.BUFFER_ROWS, SIZE)), np.zeros_like(table)
-    buffer[[pieces.POINT, pieces.GRADIENT, pieces.STEP]] = inputs
-    reverse(np.array([piece]), table, table_grad, 0, SIZE, buffer)
-    expected = tables.untabulate(torch.tensor(table), [piece]).step(*torch.tensor(inputs))
-    np.testing.assert_allclose(buffer[pieces.RESULT], expected, rtol=1e-11, atol=1e-11)
+    buffer[[terms.POINT, pieces.GRADIENT, pieces.INVERSE_STEP]] = inputs
+    reverse(records(piece), table, table_grad, 0, SIZE, buffer)
+    expected = term([piece], torch.tensor(table)).step(*torch.tensor(inputs))
+    np.testing.assert_allclose(buffer[pieces.NEXT], expected, rtol=1e-11, atol=1e-11)
     assert np.isfinite(buffer).all() and np.isfinite(table_grad).all()
 
 
-@pytest.mark.parametrize("wrappers", [tables.INNER_DUAL, tables.INNER_DUAL | tables.TILTED])
+@pytest.mark.parametrize("wrappers", [base.INNER_DUAL, base.INNER_DUAL | base.TILTED])
 def test_a_group_norm_switches_groups_off_exactly(wrappers):
     piece, table, inputs = draw("BALL", wrappers, np.random.default_rng(3))
-    table[tables.FIRST], table[tables.SECOND] = 1e3, 0
+    table[0], table[1] = 1e3, 0
     buffer = np.ones((pieces.BUFFER_ROWS, SIZE))
-    buffer[[pieces.POINT, pieces.GRADIENT, pieces.STEP]] = inputs
-    step(np.array([piece]), table, 0, SIZE, buffer)
-    assert not buffer[pieces.RESULT].any()
+    buffer[[terms.POINT, pieces.GRADIENT, pieces.INVERSE_STEP]] = inputs
+    step(records(piece), table, 0, SIZE, buffer)
+    assert not buffer[pieces.NEXT].any()
 
 
 @pytest.mark.parametrize("name", KINDS[1:])
@@ -134,8 +159,8 @@ def test_nan_comes_out_as_nan(name):
     piece, table, _ = draw(name, 0, np.random.default_rng(2))
     buffer = np.ones((pieces.BUFFER_ROWS, SIZE))
     buffer[pieces.GRADIENT, 0] = np.nan
-    step(np.array([piece]), table, 0, SIZE, buffer)
-    assert np.isnan(buffer[pieces.RESULT, 0]) and np.isfinite(buffer[pieces.RESULT, GROUP:]).all()
+    step(records(piece), table, 0, SIZE, buffer)
+    assert np.isnan(buffer[pieces.NEXT, 0]) and np.isfinite(buffer[pieces.NEXT, GROUP:]).all()
 
 
 @pytest.mark.parametrize("c", 10.0 ** np.arange(-30, 17, 2))
@@ -144,3 +169,25 @@ def test_scalar_equations_are_solved_to_rounding(c):
         power, share = np.exp(s), 1 / (1 + np.exp(-s))
         assert roots(c, s + c * power)[0] == pytest.approx(power, rel=2e-14, abs=0)
         assert roots(c, s + c * share)[1] == pytest.approx(share, rel=2e-14, abs=0)
+
+
+@pytest.mark.parametrize("is_conjugated", [False, True])
+@pytest.mark.parametrize("name", [name for name in CASES if "user" not in name])
+def test_every_function_is_packed_and_its_kernels_match_torch(name, is_conjugated):
+    rng, prototype = np.random.default_rng(0), torch.empty(0, dtype=torch.float64)
+    lowered = CASES[name].make(**CASES[name].arguments)._lower(CASE_SIZE, prototype)
+    lowered = lowered.conjugate() if is_conjugated else lowered
+    packed = tables.pack(lowered, CASE_SIZE)
+    table, inputs = packed.table(prototype).numpy(), np.stack([*rng.normal(size=(2, CASE_SIZE)), [0.7] * CASE_SIZE])
+    compare([piece._replace(is_quadratic=0) for piece in packed.pieces], table, inputs, 0, CASE_SIZE, rng)
+
+    # At a point and its slope, both values are finite, and add up to the product by Fenchel's equality.
+    v = torch.tensor(inputs[0])
+    point = lowered.resolve(v, torch.ones(1))
+    buffer, values = np.zeros((pieces.BUFFER_ROWS, CASE_SIZE)), []
+    for of_conjugate, at in ((False, point), (True, v - point)):
+        buffer[terms.POINT] = at
+        values.append(evaluate(records(*packed.pieces), table, buffer, of_conjugate))
+        np.testing.assert_allclose(buffer[pieces.NEXT], at, atol=1e-11)
+    np.testing.assert_allclose(values[0], lowered.nearest(point, v - point)[1], atol=1e-10)
+    np.testing.assert_allclose(sum(values), point @ (v - point), atol=1e-10)

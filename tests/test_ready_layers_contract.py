@@ -197,21 +197,3 @@ def test_a_q_too_large_for_memory_is_refused():
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(
-    "shapes", [[(4,), (5, 4), (5,)], [(3, 4), (5, 4), (3, 5)], [(2, 3, 4), (2, 3, 5, 4), (5,)], [(1, 4), (4, 4), (4,)]]
-)
-def test_the_shortcut_of_a_small_projection_gives_the_numbers_of_the_general_route(shapes, dtype):
-    def derivatives(function):
-        c, G, h = inputs = [v.to(dtype).requires_grad_() for v in normal(*shapes)]
-        x = function(c, G.mT.contiguous().mT, h.abs())
-        first = torch.autograd.grad(x.sin().sum(), inputs, retain_graph=True)
-        (slope,) = torch.autograd.grad(x.sin().sum(), c, create_graph=True)
-        return type(x.grad_fn).__name__, (x, *first, *torch.autograd.grad(slope.square().sum(), inputs))
-
-    layer = ProjectionLayer()
-    (route, short), (_, general) = derivatives(layer), derivatives(lambda *inputs: layer.solution(*inputs).x)
-    assert route == "_ProjectedBackward" and torch.equal(short[0], general[0])
-    torch.testing.assert_close(short, general)

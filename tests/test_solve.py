@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._problem.certificate import certify
+from torch_rpd._problem.measure import certify
 
 PENALTIES = {
     "ridge": fn.SquaredL2,

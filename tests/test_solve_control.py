@@ -14,7 +14,7 @@ from torch.testing import assert_close
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd import schedules
-from torch_rpd._problem.certificate import certify
+from torch_rpd._problem.measure import certify
 
 on_each_backend = pytest.mark.parametrize("backend", BACKENDS)
 

@@ -16,7 +16,7 @@ from scipy import sparse
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._problem.certificate import certify
+from torch_rpd._problem.measure import certify
 
 TOL = 1e-5
 pytestmark = pytest.mark.filterwarnings("ignore::torch_rpd.AccuracyWarning")

@@ -27,7 +27,7 @@ LEVELS = [
     "_unrolled",
     "_solver",
     "layers estimators distributed admm gaps",
-    "__init__",
+    "__init__ precompile",
 ]
 
 
@@ -60,9 +60,9 @@ def test_names_and_signatures_are_those_on_record():
 
 def test_nothing_is_exported_by_accident():
     for module in MODULES:
-        assert {name for name in vars(module) if name[0] != "_"} - {"estimators"} == set(module.__all__)
+        assert {name for name in vars(module) if name[0] != "_"} - {"estimators", "precompile"} == set(module.__all__)
     files = {path.stem for path in PACKAGE.iterdir() if path.name[0] != "_"}
-    assert files == {name[1:] for name in NAMES[1:]} | {"py"} and (PACKAGE / "py.typed").exists()
+    assert files == {name[1:] for name in NAMES[1:]} | {"py", "precompile"} and (PACKAGE / "py.typed").exists()
 
 
 def test_the_reference_lists_every_public_name():

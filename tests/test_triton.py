@@ -26,8 +26,12 @@ from torch_rpd._kernels.cuda.tiling import FUSED, RESIDENT, SPARSE, WIDE, choose
 from torch_rpd._kernels.program import Layout, Program
 from torch_rpd._support.blocks import Blocks
 from torch_rpd._unrolled.stepper import Stepper
-from torch_rpd.functions._terms.packed import FAMILY, LOGISTIC, SLOTS, Piece
+from torch_rpd.functions._logistic import LogisticDual
+from torch_rpd.functions._terms import Family
+from torch_rpd.functions._terms.packed import SLOTS, Piece
 from torch_rpd.operators._sparse import Sparse
+
+FAMILY, LOGISTIC = Family.kind, LogisticDual.kind
 
 pytestmark = pytest.mark.skipif(triton.knobs.runtime.interpret, reason="needs the compiler; unset TRITON_INTERPRET")
 

@@ -8,6 +8,7 @@ from ._problem.callbacks import Progress, TensorBoardLogger
 from ._problem.problem import Problem
 from ._problem.solution import Solution
 from ._solver import solve
+from ._support import pickles as _pickles
 from ._support.checks import AccuracyWarning
 from ._unrolled.layer import RPDLayer
 from ._unrolled.training import train_schedule
@@ -29,6 +30,8 @@ __all__ = [
     "solve",
     "train_schedule",
 ]
+
+_pickles.publish(__name__)
 
 
 if _typing.TYPE_CHECKING:

@@ -10,7 +10,7 @@ from .._support.blocks import Blocks
 from .._support.modes import full_precision, plain_tensors, recording
 from .._support.state import State
 from ..functions._terms import Term
-from ..functions._terms.packed import untabulate
+from ..functions._terms.packed import PackedTerm
 from ..operators import Operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -26,6 +26,7 @@ class Steps(NamedTuple):
     steps_per_row: int
     offset: int
     lags: Tensor
+    metric: Tensor | None = None  # (..., n), a factor on η for each column
 
 
 def iterate(A: Operator, h: Term, J: Term, blocks: Blocks, steps: Steps, state: State, span: range) -> State:
@@ -52,7 +53,7 @@ def iterate(A: Operator, h: Term, J: Term, blocks: Blocks, steps: Steps, state: 
         y_next = J_i.step(y[i], -forward(x_bar), tau * row_steps) if y[i].shape[-1] else y[i]
         y_change, y[i] = y_next - y[i], y_next
         z = z + adjoint(y_change)
-        x_next = h.step(x, z, eta)
+        x_next = h.step(x, z, eta if steps.metric is None else eta * steps.metric)
         x_change, x = x_next - x, x_next
         x_bar = x + q * x_change
         if averaged:
@@ -69,8 +70,19 @@ def run(program: Program, layout: Layout, span: range) -> Tensor:
         if layout.indptr is None or layout.indices is None
         else Sparse(matrix, layout.indptr, layout.indices, n)
     )
-    h, J = untabulate(program.h, list(layout.h_pieces)), untabulate(program.J, list(layout.J_pieces))
-    steps = Steps(layout.order, program.row_steps, program.steps, layout.steps_per_row, layout.offset, program.lags[0])
+    h, J = (
+        PackedTerm.of_table(pieces, table).term(table)
+        for pieces, table in ((layout.h_pieces, program.h), (layout.J_pieces, program.J))
+    )
+    steps = Steps(
+        layout.order,
+        program.row_steps,
+        program.steps,
+        layout.steps_per_row,
+        layout.offset,
+        program.lags[0],
+        layout.metric,
+    )
     with full_precision(matrix.device):
         return iterate(A, h, J, layout.blocks, steps, State.unpacked(program.state, m, n), span).packed()
 

@@ -33,6 +33,8 @@ class Layout(NamedTuple):
 
     `order` is int32 and on the CPU. `indptr` and `indices` are those of `Sparse`, or None for a dense matrix.
     A checkpoint is the state before each step whose number is a multiple of `every`; 0 keeps none.
+    `metric` (B, n) is a factor on η for each column. It is for the solver's steps in torch and Triton, which are never
+    reversed.
     """
 
     order: Tensor
@@ -44,6 +46,7 @@ class Layout(NamedTuple):
     steps_per_row: int
     offset: int
     every: int
+    metric: Tensor | None = None
 
     def checkpoints(self) -> int:
         return -(-self.order.shape[0] // self.every) if self.every else 0

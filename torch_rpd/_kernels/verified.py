@@ -11,7 +11,9 @@ from torch._subclasses.fake_tensor import is_fake
 
 from .._support.blocks import Blocks
 from .._support.modes import plain_tensors
-from ..functions._terms.packed import FAMILY, LOGISTIC, SLOTS, Piece
+from ..functions._logistic import LogisticDual
+from ..functions._terms import Family
+from ..functions._terms.packed import SLOTS, Piece
 from . import load
 from .program import Backend, Layout, Program
 
@@ -50,14 +52,14 @@ def trial(
         indices = torch.from_numpy(kept.nonzero()[1].astype(np.int32)).to(device)
     J, cut = _table(random, m), m // 2 if tiling.logistic else m
     J[:, 0, cut:], J[:, 1, cut:] = random.choice([-1, 1], m - cut), random.uniform(0.5, 2, m - cut)
-    J_pieces = (Piece(0, cut, FAMILY, 1, 0), Piece(cut, m, LOGISTIC, 1, 0))[: 1 + tiling.logistic]
+    J_pieces = (Piece(0, cut, Family.kind), Piece(cut, m, LogisticDual.kind, parameters=2))[: 1 + tiling.logistic]
     row_steps, steps, lags = (random.uniform(1, 2, shape) for shape in ((1, m), (_ITEMS, 3, 3), (1, len(_ORDER))))
     arrays = _table(random, n), J, row_steps, steps, lags, random.uniform(-1, 1, (_ITEMS, 4 * n + 2 * m))
     program = Program(
         torch.from_numpy(matrix).to(device, matrix_dtype), *[torch.from_numpy(a).to(device, dtype) for a in arrays]
     )
     order = torch.from_numpy(np.array(_ORDER, np.int32))
-    return program, Layout(order, indptr, indices, blocks, (Piece(0, n, FAMILY, 1, 0),), J_pieces, 2, 1, 3)
+    return program, Layout(order, indptr, indices, blocks, (Piece(0, n, Family.kind),), J_pieces, 2, 1, 3)
 
 
 def _outcome(backend: Backend, program: Program, layout: Layout, differentiated: bool, *plan: tuple) -> dict:

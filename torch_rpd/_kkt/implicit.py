@@ -7,21 +7,25 @@ and autograd then finds exact first and second derivatives. A kernel gives the f
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from .. import _kernels
-from .._problem.certificate import Certificate, certify
+from .._problem.certificate import Certificate
+from .._problem.measure import certify
+from .._problem.options import Options
+from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_problem
 from .._problem.problem import Saddle
-from .._problem.solution import Status, Verdict
+from .._problem.solution import Outcome, Status
 from .._support.batching import loop_over_vmap
 from .._support.checks import AccuracyWarning
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
-from .._support.tensors import Value, to_numpy
-from .frame import FRAME_SCHEMA, Frame, taken_apart
+from .._support.tensors import Value
 from .linearised import fixed_point_map, fixed_point_steps, solve_linearised
+
+if TYPE_CHECKING:
+    from .._kernels.cpu.arrays import HostProblem
 
 # Above this relative error, of the solution or of the adjoint, a gradient comes with a warning.
 TRUSTED = 1e-3
@@ -31,15 +35,14 @@ TRUSTED = 1e-3
 class _Rule:
     """One call's settings. `source` gives the problem from its values; one with a user's code is kept whole."""
 
-    source: Frame | Saddle
-    tol: float
-    backend: str
+    source: Structure | Saddle
+    options: Options
     is_trusted: bool = False  # the solution is known to be accurate
-    tables: tuple | None = None
+    host: "HostProblem | None" = None
     is_twice_differentiated: bool = False
 
     def saddle(self, values: Sequence[Value]) -> Saddle:
-        return self.source if isinstance(self.source, Saddle) else self.source.saddle(values)
+        return self.source if isinstance(self.source, Saddle) else self.source.packed(values).saddle()
 
 
 def adjoint_tol(tol: float, dtype: torch.dtype) -> float:
@@ -97,7 +100,7 @@ class _Inverse(torch.autograd.Function):
             return torch.zeros_like(x_goal), torch.zeros_like(y_goal)
         usable, certificate, x, y, t, s, *values = constants
         with full_precision(x.device):
-            saddle, tol = rule.saddle(values), adjoint_tol(rule.tol, x.dtype)
+            saddle, tol = rule.saddle(values), adjoint_tol(rule.options.tol, x.dtype)
             x_part, y_part, errors = solve_linearised(saddle, (x, y, t, s), (x_goal, y_goal), role.transposed, tol)
             if role.is_last:
                 _check_forward(saddle, x, y, usable, certificate)
@@ -150,15 +153,20 @@ def _gradients(
 ) -> list[Tensor | None]:
     """The gradients of the values, given those of x and y. `saved` holds the arguments of `_corrected`."""
     usable, certificate, x, y, *values = saved
-    saddle, is_recorded = rule.saddle(values), torch.is_grad_enabled()
+    is_recorded = torch.is_grad_enabled()
     with full_precision(x.device):
-        if not is_recorded and not is_transformed() and _kernels.is_separable(saddle, rule.backend):
-            from .compiled.gradients import gradients  # it imports numba
+        if not is_recorded and not is_transformed() and rule.options.runs_on_cpu(x.device):
+            from .._kernels.cpu.arrays import HostProblem  # these import numba
+            from .cpu.gradients import gradients
 
+            assert isinstance(rule.source, Structure)
             if not rule.is_trusted:
-                _check_forward(saddle, x, y, usable, certificate)
-            given, tol = [to_numpy(v) for v in (x, y, *grads)], adjoint_tol(rule.tol, torch.float64)
-            found, errors = gradients(saddle, needs, given, usable, tol, rule.tables)
+                _check_forward(rule.saddle(values), x, y, usable, certificate)
+            host, tol = (
+                rule.host or HostProblem(rule.source.packed(values)),
+                adjoint_tol(rule.options.tol, torch.float64),
+            )
+            found, errors = gradients(host, needs, (x, y), grads, usable, tol)
             if not errors.max() <= TRUSTED:
                 _check_adjoint(torch.from_numpy(errors))
             return found
@@ -188,7 +196,7 @@ class _Attach(torch.autograd.Function):
         return *[None] * 5, *_gradients(ctx.rule, ctx.needs_input_grad[5:], grads, _saved(ctx))
 
 
-_REST = f"Tensor usable, Tensor? certificate, Tensor x, Tensor y, float tol, str backend, {FRAME_SCHEMA}"
+_REST = f"Tensor usable, Tensor? certificate, Tensor x, Tensor y, float[] options, str backend, {STRUCTURE_SCHEMA}"
 
 
 @torch.library.custom_op("torch_rpd::attach", mutates_args=(), schema=f"(Tensor[] values, {_REST}) -> (Tensor, Tensor)")
@@ -206,7 +214,7 @@ attach_op.register_fake(lambda values, *rest: (torch.empty_like(rest[2]), torch.
 )
 def adjoint_op(values: list[Tensor], grads: list[Tensor], needs: list[bool], *rest: Any) -> list[Tensor]:
     with torch.no_grad():
-        found = _gradients(_Rule(Frame(*rest[6:]), *rest[4:6]), needs, grads, (*rest[:4], *values))
+        found = _gradients(_Rule(Structure(*rest[6:]), Options.of(*rest[4:6])), needs, grads, (*rest[:4], *values))
     return [grad.clone(memory_format=torch.contiguous_format) for grad in found if grad is not None]
 
 
@@ -230,7 +238,7 @@ attach_op.register_autograd(_call_adjoint, setup_context=_save_for_adjoint)
 
 
 def check_transformable(saddle: Saddle, what: str) -> None:
-    if is_transformed() and not _kernels.is_tabular(saddle):
+    if is_transformed() and pack_problem(saddle) is None:
         raise ValueError(
             f"under torch.func, {what} needs a dense or sparse A and built-in functions; "
             'use torch.autograd, or an RPDLayer with backward="unrolled"'
@@ -244,27 +252,21 @@ def _is_differentiated(saddle: Saddle, x: Tensor, y: Tensor) -> bool:
 
 
 def attach(
-    saddle: Saddle,
-    x: Tensor,
-    y: Tensor,
-    tol: float,
-    backend: str,
-    verdict: Verdict | None = None,
-    has_converged: bool = False,
-    tables: tuple | None = None,
+    saddle: Saddle, packed: Packed | None, outcome: Outcome | tuple[Tensor, Tensor], options: Options
 ) -> tuple[Tensor, Tensor]:
-    """x and y, which solve the problem, with its derivatives. The last three arguments are from the solver."""
-    is_traced = is_transformed() or is_forward_mode()
+    """The x and y of the solver's outcome, or a plain pair that solves the problem, with its derivatives."""
+    x, y, is_traced = outcome[0], outcome[1], is_transformed() or is_forward_mode()
+    verdict, has_converged, host = outcome[2:] if isinstance(outcome, Outcome) else (None, False, None)
     if not (torch.is_grad_enabled() or is_traced) or not x.numel():
         return x, y
-    is_tabular = _kernels.is_tabular(saddle)
-    if torch.compiler.is_compiling() and not is_tabular:
-        return outside_the_graph(attach, saddle, x, y, tol, backend, verdict)
-    source, values = taken_apart(saddle) if is_tabular else (saddle, list(saddle.tensors()))
+    if torch.compiler.is_compiling() and packed is None:
+        return outside_the_graph(attach, saddle, packed, outcome, options)
+    values: Sequence[Value] = saddle.tensors() if packed is None else packed.values()
     is_wanted = is_traced or any([value.requires_grad for value in values if isinstance(value, Tensor)])
-    if not is_wanted and (is_tabular or not _is_differentiated(saddle, x, y)):
+    if not is_wanted and (packed is not None or not _is_differentiated(saddle, x, y)):
         return x, y
-    is_trusted, certificate = has_converged and tol <= TRUSTED, None if verdict is None else verdict.certificate
+    is_trusted = has_converged and options.tol <= TRUSTED
+    certificate = None if verdict is None else verdict.certificate
     if is_trusted:
         usable = None
     elif verdict is None:
@@ -272,7 +274,9 @@ def attach(
         usable = usable if has_nan is None else usable & ~has_nan
     else:
         usable = (verdict.status < Status.INFEASIBLE.value) | (verdict.status > Status.NUMERICAL_FAILURE.value)
+    if packed is None:
+        return _corrected(_Rule(saddle, options), usable, certificate, x, y, *values)
     if torch.compiler.is_compiling():
-        return attach_op(values, usable, certificate, x, y, tol, backend, *source)
-    differentiate = _Attach.apply if is_tabular and not is_traced else _corrected
-    return differentiate(_Rule(source, tol, backend, is_trusted, tables), usable, certificate, x, y, *values)
+        return attach_op(values, usable, certificate, x, y, options.as_numbers(), options.backend, *packed.structure())
+    rule = _Rule(packed.structure(), options, is_trusted, host)
+    return (_corrected if is_traced else _Attach.apply)(rule, usable, certificate, x, y, *values)

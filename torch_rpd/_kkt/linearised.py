@@ -14,7 +14,7 @@ from .._problem.problem import Saddle
 from .._support.modes import recording
 from .._support.tensors import INF, divide, like, norm
 from ..functions._terms import Term
-from .compiled.rotation import most_iterations, null_level, rotate
+from .rotation import most_iterations, null_level, rotate
 
 
 def _metric(term: Term, norms: Tensor, size: int) -> Tensor:

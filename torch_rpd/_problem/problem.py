@@ -11,11 +11,12 @@ from torch import Tensor
 from .._support.blocks import Blocks
 from .._support.checks import check_count, join_batches
 from .._support.memory import require_memory
+from .._support.pickles import renamed
 from .._support.tensors import Shape, compute_dtype, count_items, like
 from ..functions import Function, Zero
 from ..functions._base import check_function, result_dtype
 from ..functions._terms import Term
-from ..functions._terms.packed import has_kernel
+from ..functions._terms.packed import pack
 from ..operators import Operator
 from ..operators._convert import as_operator
 from ..operators._dense import FEW_BLOCKS
@@ -107,6 +108,9 @@ class Problem:
         if blocks is not None:
             self._lower()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(renamed(state, _spoiled="_has_nan"))
+
     @property
     def A(self) -> Any:
         return self._A
@@ -142,7 +146,7 @@ class Problem:
         m, n = A.shape
         finest = indivisible_blocks(J, m)
         if self._blocks is None:
-            compiled = has_kernel(h, n) and has_kernel(J, m)
+            compiled = pack(h, n) is not None and pack(J, m) is not None
             return finest.merged(max(1, A._default_blocks() if compiled else min(A._default_blocks(), FEW_BLOCKS)))
         cure = "use fewer blocks, and on a Function of your own that is a sum over entries set separable = True"
         if isinstance(self._blocks, int):

@@ -2,7 +2,7 @@
 
 import enum
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,10 +11,17 @@ from torch import Tensor
 from .._support.checks import AccuracyWarning, as_tensor, screen
 from .._support.modes import full_precision
 from .._support.tensors import as_dtype, broadcast, is_readable, to_numpy
-from .certificate import Certificate, certify, primal_objective
+from .certificate import Certificate
+from .measure import certify, primal_objective
 from .problem import Saddle
 
+if TYPE_CHECKING:
+    from torch_rpd._kernels.cpu.arrays import HostProblem
+
 DEFAULT_TOL = 1e-4
+
+
+RUNNING = -1  # in place of a status
 
 
 class Status(enum.IntEnum):
@@ -33,6 +40,19 @@ class Verdict(NamedTuple):
     status: Tensor
     epochs: Tensor
     certificate: Tensor
+
+
+class Outcome(NamedTuple):
+    """The solver's best point so far, as backward receives it.
+
+    `host` is the problem as the CPU kernels took it, if they did, so that it need not be packed again.
+    """
+
+    x: Tensor
+    y: Tensor
+    verdict: Verdict
+    has_converged: bool = False
+    host: "HostProblem | None" = None
 
 
 def _versions(tensors: list[Tensor]) -> list[int]:

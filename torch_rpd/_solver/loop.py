@@ -1,71 +1,54 @@
-"""From a lowered problem to its outcome: the choice of an implementation, the limits, and the reports."""
+"""The solver's one loop. Kernels compute and `rules` decide; they speak through the items' controls."""
 
-import time
-from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
-import torch
+import numpy as np
 from torch import Tensor
 
-from .. import _kernels
-from .._problem.problem import Saddle
-from .._problem.solution import Status
-from .._support.tensors import count_items
-from .rays import RayWatch
-from .run import Outcome, Run, Settings
-from .stepped import SteppedRun
-
-# Looking for a ray costs a few epochs in torch, so it waits until the work has grown by this factor.
-_BETWEEN_LOOKS = 1.3
-_FIRST_LOOK = 30
+from .rules import decide, judge, plan
 
 
-def _start_run(saddle: Saddle, start: tuple[Tensor, Tensor] | None, settings: Settings, backend: str) -> Run:
-    if _kernels.is_separable(saddle, backend) and count_items(saddle.batch):
-        from .compiled.run import CompiledRun  # these import numba
-        from .compiled.transposed import TransposedRun, suits_the_dual
+class Kernels(Protocol):
+    """The iterates of a batch. Each of these passes over the items whose controls say that they are finished."""
 
-        if start is None and settings.max_epochs >= 10 and suits_the_dual(saddle):
-            return TransposedRun(saddle, settings)
-        return CompiledRun(saddle, start, settings)
-    return SteppedRun(saddle, start, settings, backend)
+    def advance(self, controls: np.ndarray) -> bool:
+        """Take `epochs_left` epochs on the working set. Returns False if the `budget` ran out first."""
+
+    def measure(self, controls: np.ndarray) -> None:
+        """Fill `last`, and for the `rival`, `other`."""
+
+    def keep(self, controls: np.ndarray) -> None:
+        """Store the point that `keeps` names. If the item `is_ending`, certify what is stored and set `final_error`."""
+
+    def restart(self, controls: np.ndarray) -> None:
+        """Go on from `restarts_from`, if it names a point. Then choose the working set with `caution`."""
 
 
-def run_to_end(
-    saddle: Saddle,
-    start: tuple[Tensor, Tensor] | None,
-    settings: Settings,
-    backend: str,
-    max_time: float,
-    watch: Callable[[Run, bool], Any] | None = None,
-) -> Outcome:
-    """`watch` is called after each stretch of work with the run, and whether it has ended."""
-    began = time.monotonic()
-    run = _start_run(saddle, start, settings, backend)
-    rays, next_look, has_nan = None, float(_FIRST_LOOK), saddle.nan_items()
-    is_running = True
-    while is_running:
-        is_running = run.advance()
-        if has_nan is not None:
-            run.stop(has_nan, Status.NUMERICAL_FAILURE)
-        if is_running and (epochs := run.most_epochs()) >= next_look:
-            rays, next_look = rays or RayWatch(saddle), _BETWEEN_LOOKS * epochs
-            for items, verdict in zip(rays(*run.iterates()), (Status.INFEASIBLE, Status.UNBOUNDED)):
-                run.stop(items, verdict)
-        if is_running and time.monotonic() - began > max_time:
-            run.stop(torch.ones(saddle.batch, dtype=torch.bool, device=saddle.device), Status.MAX_TIME)
-        if watch is not None:
-            watch(run, not is_running)
-    outcome = run.outcome()
-    if outcome.has_converged and has_nan is None:
-        return outcome
-    status = outcome.status
-    gave_up = (status == Status.MAX_EPOCHS.value) | (status == Status.NUMERICAL_FAILURE.value)
-    if gave_up.any():
-        infeasible, unbounded = (rays or RayWatch(saddle))(*run.iterates())
-        status = torch.where(gave_up & infeasible, Status.INFEASIBLE.value, status)
-        status = torch.where(gave_up & unbounded, Status.UNBOUNDED.value, status)
-    if has_nan is not None:
-        status = torch.where(has_nan, Status.NUMERICAL_FAILURE.value, status)
-        outcome = outcome._replace(certificate=torch.where(has_nan[..., None], torch.nan, outcome.certificate))
-    return outcome._replace(status=status, has_converged=False)
+def take_round(kernels: Any, controls: np.ndarray) -> None:
+    """Some epochs, and a check of all rows. The first round has no epochs, and checks the start.
+
+    `kernels` are `Kernels`. The CPU compiles this function, and runs it on one item after another.
+    """
+    if kernels.advance(controls):
+        kernels.measure(controls)
+        judge(controls)
+        kernels.keep(controls)
+        decide(controls)
+        kernels.restart(controls)
+        plan(controls)
+
+
+class Backend(Protocol):
+    """What runs the loop, and shows its state as tensors with the batch's shape."""
+
+    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
+        """For a fraction of a second, or if `is_watched` one round. An item that `wants_look` pauses."""
+
+    def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        """The best x and y so far, and the fields of their certificate (..., 6)."""
+
+    def anchors(self, controls: np.ndarray) -> tuple[Tensor, Tensor]:
+        """x and y at the last restart. They are arbitrary for an item that has converged."""
+
+    def row_metric(self, controls: np.ndarray) -> Tensor:
+        """τ times the balance, (..., m)."""

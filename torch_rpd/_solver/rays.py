@@ -1,65 +1,94 @@
 """Proofs that a problem has no solution. Its iterates then run off along a direction that separates two domains."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._problem.measure import AT_HAND, Lines
 from .._problem.problem import Saddle
-from .._support.tensors import INF, divide, largest, like, norm
-from ..functions._terms import BallSet, SimplexSet, Term, Tilted
+from .._support.tensors import divide, largest
+from ..functions._terms import Term
 
 # A ray counts if it rules out every point up to this many times the size of the problem's own numbers.
 _REACH = 1e6
+# One that rules out points of this size is worth correcting. While a feasible point is near, none does.
+_PROMISING = 2.0
+# The correction takes this many passes, each of at most so many conjugate gradient steps.
+_PASSES, _MOST_STEPS = 6, 100
 
 
-def _support(term: Term, direction: Tensor, of_conjugate: bool = False) -> tuple[Tensor, Tensor]:
-    """The terms of sup <direction, v> over the domain, and the part of the direction along which that is infinite."""
-    finite, open_ended = [], []
-    for part, start, stop in term.parts(direction.shape[-1]):
-        d = direction[..., start:stop]
-        lower, upper = (like(bound, d) for bound in (part.dual_domain() if of_conjugate else part.domain()))
-        core = part.conjugate() if of_conjugate else part
-        core = core.inner if isinstance(core, Tilted) else core
-        edge = torch.where(d > 0, upper, lower)
-        is_open = edge.abs() == INF
-        terms = d * torch.where(is_open, 0.0, edge)
-        if isinstance(core, (BallSet, SimplexSet)):
-            terms = core.nearest_dual(d, d)[1].unsqueeze(-1).expand_as(terms) / max(stop - start, 1)
-        finite.append(terms)
-        open_ended.append(torch.where(is_open, d, 0.0))
-    return torch.cat(finite, -1), torch.cat(open_ended, -1)
+class _Side(NamedTuple):
+    term: Term
+    norms: Tensor  # of its lines of A
+    lines: Lines
+    image_of: Callable[[Tensor], Tensor]  # Ax, or −Aᵀy; each is minus the other's adjoint
+
+    def square(self, v: Tensor) -> Tensor:
+        return self.lines.totals(v.square().sum(-1, keepdim=True))[0]
 
 
-def _separates(
-    own: Term, other: Term, ray: Tensor, image_of: Callable[[Tensor], Tensor], norms: Tensor, point: Tensor
-) -> Tensor:
-    """Whether sup <ray, u> + sup <image_of(ray), v> < 0, over u in dom `own`* and v in dom `other`.
+def _reach(own: _Side, other: _Side, ray: Tensor, point: Tensor) -> Tensor:
+    """How far sup <ray, u> + sup <image of the ray, v> < 0 holds, over u in dom `own`* and v in dom `other`.
 
-    `norms` are those of the lines of A that belong to v, and `point` is the current v.
+    The unit is the size of v, which is now at `point`.
     """
-    ray, eps = ray - _support(own, ray, True)[1], torch.finfo(ray.dtype).eps
-    first, (second, open_ended) = _support(own, ray, True)[0], _support(other, image_of(ray))
-    value, magnitude = first.sum(-1) + second.sum(-1), first.abs().sum(-1) + second.abs().sum(-1)
-    leak = norm(divide(open_ended, norms))
-    size = torch.maximum(norm(norms * point), divide(magnitude, norm(ray)))
-    return (-value > 64 * eps * magnitude) & (-value > min(_REACH, eps**-0.5) * leak * size)
+    first, (second, open_ended) = own.term.dual_support(ray).terms, other.term.support(own.image_of(ray))
+    first, first_size, length = own.lines.totals(first.sum(-1), first.abs().sum(-1), ray.square().sum(-1))
+    squares = divide(open_ended, other.norms).square().sum(-1), (other.norms * point).square().sum(-1)
+    second, second_size, leak, size = other.lines.totals(second.sum(-1), second.abs().sum(-1), *squares)
+    value, magnitude = first + second, first_size + second_size
+    size = torch.maximum(size.sqrt(), divide(magnitude, length.sqrt()))
+    return torch.where(-value > 64 * torch.finfo(ray.dtype).eps * magnitude, -value / (leak.sqrt() * size), 0.0)
+
+
+def _corrected(own: _Side, other: _Side, ray: Tensor, weights: Tensor) -> Tensor:
+    """A nearby ray with the same zeros, whose image is 0 where the `weights` are not: least squares by CGLS."""
+    scale = divide((ray != 0).to(ray.dtype), own.norms)
+    residual, direction, size = weights * own.image_of(ray), torch.zeros_like(ray), None
+    floor = torch.finfo(ray.dtype).eps ** 1.5 * other.square(residual)
+    for _ in range(_MOST_STEPS):
+        descent = scale * other.image_of(weights * residual)
+        size, earlier = own.square(descent), size
+        if not own.lines.agreed(other.lines.agreed(size > floor)).any():
+            break
+        direction = descent if earlier is None else descent + divide(size, earlier) * direction
+        change = weights * own.image_of(scale * direction)
+        step = torch.where(size > floor, divide(size, other.square(change)), 0.0)
+        ray, residual = ray + step * scale * direction, residual + step * change
+    return ray
+
+
+def _separates(own: _Side, other: _Side, ray: Tensor, point: Tensor, suspects: Tensor) -> Tensor:
+    """Random steps leave noise in the iterates' ray, which averaging alone removes only over millions of epochs."""
+    ray = divide(ray, own.lines.maxima(largest(ray))[0][..., None]).to(own.norms.dtype)
+    enough, is_shown, leaks = min(_REACH, torch.finfo(ray.dtype).eps ** -0.5), suspects & False, suspects.new_zeros(1)
+    for is_first in [True] + [False] * _PASSES:
+        ray = ray - own.term.dual_support(ray).open_ended
+        reach = own.lines.agreed(other.lines.agreed(_reach(own, other, ray, point)))
+        is_shown, suspects = is_shown | (reach > enough), suspects & (reach > (_PROMISING if is_first else 0.0))
+        if not (suspects & ~is_shown).any():
+            break
+        leaks = leaks | (other.term.support(own.image_of(ray)).open_ended != 0)
+        ray = _corrected(own, other, ray, divide(leaks.to(ray.dtype), other.norms))
+    return is_shown
 
 
 class RayWatch:
     """Looks at the movement of the iterates since the start, and since it last looked."""
 
-    def __init__(self, saddle: Saddle) -> None:
-        self.saddle, self.norms = saddle, saddle.A._line_norms(saddle.prototype)
+    def __init__(self, saddle: Saddle, rows: Lines = AT_HAND) -> None:
+        A, (row_norms, column_norms) = saddle.A, saddle.A._line_norms(saddle.prototype)
+        self.h = _Side(saddle.h, column_norms, AT_HAND, A.forward)
+        self.J = _Side(saddle.J, row_norms, rows, lambda y: -A.adjoint(y))
         self.origin = self.earlier = saddle.cold_start()
 
-    def __call__(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """The masks of the items shown to be infeasible, and to be unbounded."""
-        (A, h, J), prototype = self.saddle[:3], self.saddle.prototype
-        infeasible = unbounded = torch.zeros(self.saddle.batch, dtype=torch.bool, device=prototype.device)
-        for x_before, y_before in (self.origin, self.earlier):
-            x_ray, y_ray = (divide(ray, largest(ray)[..., None]).to(prototype) for ray in (x - x_before, y - y_before))
-            infeasible = infeasible | _separates(J, h, y_ray, lambda r: -A.adjoint(r), self.norms[1], x)
-            unbounded = unbounded | _separates(h, J, x_ray, A.forward, self.norms[0], y)
+    def __call__(self, x: Tensor, y: Tensor, suspects: Tensor) -> tuple[Tensor, Tensor]:
+        """The masks of the items shown to be infeasible, and to be unbounded. Work is spent only on `suspects`."""
+        infeasible = unbounded = suspects & False
+        for x_before, y_before in (self.origin, self.earlier)[: 1 + (self.earlier is not self.origin)]:
+            infeasible = infeasible | _separates(self.J, self.h, y - y_before, x, suspects & ~infeasible)
+            unbounded = unbounded | _separates(self.h, self.J, x - x_before, y, suspects & ~infeasible & ~unbounded)
         self.earlier = x, y
         return infeasible, unbounded & ~infeasible

@@ -1,15 +1,18 @@
 """What the solver tells its caller: warnings, callbacks and the progress bar."""
 
 import warnings
+from typing import TYPE_CHECKING
 
 import torch
 
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
 from .._problem.certificate import Certificate
 from .._problem.problem import Saddle
-from .._problem.solution import Solution, Status
+from .._problem.solution import RUNNING, Outcome, Solution, Status
 from .._support.checks import AccuracyWarning
-from .run import RUNNING, Outcome, Run
+
+if TYPE_CHECKING:
+    from .forms import FormedRun
 
 _BEST = "The result is the best point so far, with relative error {error:.1e} for tol={tol:g}."
 _MESSAGES = {
@@ -27,25 +30,21 @@ _MESSAGES = {
 
 
 def errors_of(outcome: Outcome) -> torch.Tensor:
-    return Certificate(*outcome.certificate.unbind(-1)).error()
+    return Certificate(*outcome.verdict.certificate.unbind(-1)).error()
 
 
 def warn_of_failures(saddle: Saddle, outcome: Outcome, tol: float) -> None:
-    if outcome.has_converged or not outcome.status.any():
+    if outcome.has_converged or not outcome.verdict.status.any():
         return
     has_nan, dtype = saddle.nan_items(), saddle.dtype
     for status, message in _MESSAGES.items():
-        failed = outcome.status == status.value
+        failed = outcome.verdict.status == status.value
         failed = failed if has_nan is None else failed & ~has_nan  # those have had their warning
         if failed.any():
             where = f" in batch items {failed.nonzero().squeeze(-1).tolist()[:10]}" if failed.dim() else ""
             error, wider = errors_of(outcome)[failed].max().item(), "" if dtype == torch.float64 else ", or use float64"
             text = message.format(where=where, error=error, tol=tol, dtype=dtype, wider=wider)
             warnings.warn(text, AccuracyWarning, stacklevel=3)
-
-
-def as_solution(saddle: Saddle, outcome: Outcome) -> Solution:
-    return Solution(saddle, outcome.x, outcome.y, verdict=outcome.verdict())
 
 
 class Watcher:
@@ -61,18 +60,19 @@ class Watcher:
 
             self.bar = tqdm(desc="solve", unit=" epochs")
 
-    def __call__(self, run: Run, has_ended: bool) -> None:
-        steps, tau, eta, balance = run.steps()
+    def __call__(self, run: "FormedRun", has_ended: bool) -> None:
+        steps, tau, eta, balance = run.step_sizes()
         is_due = steps >= self.reported + self.every or (has_ended and steps > self.reported)
         if not (is_due and self.callback is not None) and self.bar is None:
             return
         outcome, epochs = run.outcome(), self.epochs + run.most_epochs()
-        if self.bar is not None and outcome.status.numel():
+        if self.bar is not None and outcome.verdict.status.numel():
             self.bar.set_postfix_str(f"error {errors_of(outcome).max():.1e}, tol {self.tol:g}", refresh=False)
             self.bar.update(int(epochs) - self.bar.n)
         if is_due and self.callback is not None:
-            status = torch.where(outcome.status == RUNNING, Status.MAX_EPOCHS.value, outcome.status)
-            solution = as_solution(self.saddle, outcome._replace(status=status, epochs=outcome.epochs + self.epochs))
+            status = torch.where(outcome.verdict.status == RUNNING, Status.MAX_EPOCHS.value, outcome.verdict.status)
+            verdict = outcome.verdict._replace(status=status, epochs=outcome.verdict.epochs + self.epochs)
+            solution = Solution(self.saddle, outcome.x, outcome.y, verdict=verdict)
             self.reported = steps
             self.callback(Progress(self.steps + steps, epochs, solution, tau, eta, balance))
 

@@ -1,56 +1,78 @@
-"""What the two implementations of the solver's loop have in common."""
+"""A batch of problems on its way to a certificate, whatever the back end."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from .._problem.solution import Verdict
-
-RUNNING = -1
-
-
-class Settings(NamedTuple):
-    """`is_watched` asks for control back after every check."""
-
-    tol: float
-    max_epochs: float
-    seed: int
-    is_watched: bool
+from .._kernels.cpu.arrays import HostProblem
+from .._problem.measure import AT_HAND, Lines
+from .._problem.problem import Saddle
+from .._problem.solution import RUNNING, Outcome, Status, Verdict
+from .._support.tensors import to_numpy, upload
+from .loop import Backend
+from .rays import RayWatch
 
 
-class Outcome(NamedTuple):
-    """The best point so far, and the fields of its `Verdict`. An unfinished item has the status RUNNING.
+class StepSizes(NamedTuple):
+    """The number of steps taken, and the rest as in `Progress`."""
 
-    The last two only save time: that all items are known to have converged, and the kernel's form of h and J.
-    """
-
-    x: Tensor
-    y: Tensor
-    status: Tensor
-    epochs: Tensor
-    certificate: Tensor
-    has_converged: bool = False
-    tables: tuple | None = None
-
-    def verdict(self) -> Verdict:
-        return Verdict(self.status, self.epochs, self.certificate)
+    steps: int
+    tau: Tensor
+    eta: Tensor
+    balance: Tensor
 
 
-class Run(Protocol):
-    """A batch of problems on its way to a certificate."""
+class Run:
+    def __init__(self, saddle: Saddle, backend: Backend, controls: np.ndarray, rows: Lines = AT_HAND) -> None:
+        self.saddle, self.backend, self.controls, self.rows = saddle, backend, controls, rows
+        self.rays: RayWatch | None = None
+        self.host: HostProblem | None = None
 
-    def advance(self) -> bool:
-        """Work for a fraction of a second. Returns whether any item is unfinished."""
+    def advance(self, is_watched: bool) -> bool:
+        """Work for a fraction of a second, or until the next check. Returns whether any item is unfinished."""
+        controls, status = self.controls, self.controls["status"]
+        self.backend.take_rounds(controls, is_watched)
+        if not np.count_nonzero(status):
+            return False
+        # An item that has given up gets one last look.
+        has_given_up = (status == Status.MAX_EPOCHS) | (status == Status.NUMERICAL_FAILURE)
+        suspects = (controls["wants_look"] & (status == RUNNING)) | (has_given_up & (controls["next_look"] > 0))
+        controls["wants_look"], controls["next_look"][has_given_up] = False, 0
+        if suspects.any():
+            self.rays = self.rays or RayWatch(self.saddle, self.rows)
+            shown = self.rays(*self.backend.anchors(controls), self._tensor(suspects))
+            for items, verdict in zip(shown, (Status.INFEASIBLE, Status.UNBOUNDED)):
+                self.stop(suspects & to_numpy(items).reshape(-1), verdict)
+        return RUNNING in status
 
-    def outcome(self) -> Outcome: ...
+    def stop(self, items: np.ndarray, status: Status) -> None:
+        """End the items of this mask (items,) that have not converged."""
+        if (items & (self.controls["status"] == RUNNING)).any():
+            self.backend.best(self.controls)  # which certifies the unfinished items
+        self.controls["status"][items & (self.controls["status"] != Status.CONVERGED)] = status
 
-    def most_epochs(self) -> float: ...
+    def is_running(self) -> np.ndarray:
+        return self.controls["status"] == RUNNING
 
-    def iterates(self) -> tuple[Tensor, Tensor]:
-        """The x and y at the last restart of the items that have not converged; the others' are arbitrary."""
+    def _tensor(self, numbers: np.ndarray) -> Tensor:
+        tensor = torch.from_numpy(numbers.reshape(self.saddle.batch))
+        return tensor if self.saddle.prototype.is_cpu else upload(tensor, self.saddle.device)
 
-    def steps(self) -> tuple[int, Tensor, Tensor, Tensor]:
-        """The number of steps taken, and τ, η and the balance as in `Progress`."""
+    def _floats(self, numbers: np.ndarray) -> Tensor:
+        return self._tensor(numbers.astype(np.float64 if self.saddle.dtype == torch.float64 else np.float32))
 
-    def stop(self, items: Tensor, status: int) -> None:
-        """End the unfinished items of this mask."""
+    def outcome(self) -> Outcome:
+        (x, y, certificate), status = self.backend.best(self.controls), self.controls["status"].copy()
+        verdict = Verdict(self._tensor(status), self._floats(np.ceil(self.controls["epochs"])), certificate)
+        return Outcome(x, y, verdict, not np.count_nonzero(status), self.host)
+
+    def most_epochs(self) -> float:
+        return float(self.controls["epochs"].max())
+
+    def step_sizes(self) -> StepSizes:
+        controls = self.controls
+        balance, blocks = controls["balance"], np.maximum(np.ceil(controls["members"] / controls["gathered"]), 1)
+        tau = self.backend.row_metric(controls) / self._floats(balance)[..., None]
+        return StepSizes(int(controls["steps"].max()), tau, self._floats(blocks * balance), self._floats(balance))

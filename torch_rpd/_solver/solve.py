@@ -9,7 +9,9 @@ from torch import Tensor
 from .. import _kernels
 from .._kkt.implicit import attach, check_transformable
 from .._problem.callbacks import Callback
-from .._problem.certificate import certify
+from .._problem.measure import certify
+from .._problem.options import Options
+from .._problem.packed import Packed, pack_problem, with_matrix
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_nan_items
 from .._support.checks import check_choice, check_count, check_positive
@@ -17,11 +19,11 @@ from .._support.modes import full_precision, is_transformed, outside_the_graph
 from .._support.sampling import check_generator, draw_seed
 from .._support.tensors import count_items
 from .._unrolled.run import Reporter, Unrolling
+from ..operators._dense import Dense
+from ..operators._sparse import Sparse
 from ..schedules._base import Schedule, check_schedule
-from .loop import run_to_end
-from .reports import Watcher, as_solution, warn_of_failures
-from .run import Settings
-from .sealed import run_sealed
+from .custom_op import run_as_one_operation
+from .reports import Watcher, warn_of_failures
 
 # By default an item may take as many epochs as visit this many entries of A, within these limits.
 _DEFAULT_WORK, _FEWEST_EPOCHS, _MOST_EPOCHS = 2e10, 5_000, 2_000_000
@@ -55,19 +57,21 @@ def solve(
     check_choice("progress", progress, (True, False))
     tol = check_positive("tol", tol)
     seconds = math.inf if max_time is None else check_positive("max_time", max_time)
-    saddle = problem._lower()
-    epochs = _default_epochs(saddle, backend) if max_epochs is None else check_count("max_epochs", max_epochs)
-    if torch.compiler.is_compiling() and not _kernels.is_tabular(saddle):
-        options = {"tol": tol, "max_epochs": max_epochs, "max_time": max_time, "schedule": schedule, "start": start}
-        options |= {"generator": generator, "callback": callback, "progress": progress, "backend": backend}
-        return outside_the_graph(lambda: solve(problem, **options))
+    given, is_opaque = problem._lower(), is_transformed() or torch.compiler.is_compiling()
+    options = Options(tol, backend, max_time=seconds, keeps_blocks=backend == "numba" and problem._blocks is not None)
+    saddle = with_matrix(given, options)
+    packed = pack_problem(saddle)
+    if torch.compiler.is_compiling() and packed is None:
+        others = {"tol": tol, "max_epochs": max_epochs, "max_time": max_time, "schedule": schedule, "start": start}
+        others |= {"generator": generator, "callback": callback, "progress": progress, "backend": backend}
+        return outside_the_graph(lambda: solve(problem, **others))
+    epochs = _default_epochs(saddle, packed, options) if max_epochs is None else check_count("max_epochs", max_epochs)
     if backend != "auto":
         _kernels.choose(backend, saddle)
     warn_of_nan_items(saddle)
     check_transformable(saddle, "solve")
     watcher = Watcher(saddle, callback, progress, tol) if callback is not None or progress else None
-    is_sealed = is_transformed() or torch.compiler.is_compiling()
-    if is_sealed and watcher is not None:
+    if is_opaque and watcher is not None:
         raise ValueError("callback and progress cannot be used under torch.compile or torch.func; leave them out")
     seed, spent = draw_seed(generator, False), 0
     with full_precision(saddle.device):
@@ -76,25 +80,32 @@ def solve(
             if schedule is not None:
                 check_schedule(schedule)
                 spent = min(schedule._horizon(), epochs - 1)
-                point = _follow(schedule, spent, saddle, point, seed, backend, watcher) if spent else point
-            if is_sealed:
-                outcome = run_sealed(saddle, point, seed, (tol, float(epochs - spent), seconds, backend))
+                point = (
+                    _follow(schedule, spent, given, point, seed, "auto" if given is not saddle else backend, watcher)
+                    if spent
+                    else point
+                )
+            options = options._replace(max_epochs=float(epochs - spent))
+            if is_opaque and packed is not None:
+                outcome = run_as_one_operation(packed, point, options, seed)
             else:
-                settings = Settings(tol, epochs - spent, int(seed), callback is not None or seconds < 1)
+                from .stages import run_to_end  # it imports numba
+
                 try:
-                    outcome = run_to_end(saddle, point, settings, backend, seconds, watcher)
+                    outcome = run_to_end(saddle, packed, point, options, int(seed), watcher, callback is not None)
                 finally:
                     if watcher is not None:
                         watcher.close()
                 warn_of_failures(saddle, outcome, tol)
-        x, y = attach(saddle, outcome.x, outcome.y, tol, backend, outcome.verdict(), *outcome[5:])
-    return as_solution(saddle, outcome._replace(x=x, y=y, epochs=outcome.epochs + spent if spent else outcome.epochs))
+        x, y = attach(saddle, packed, outcome, options)
+    verdict = outcome.verdict._replace(epochs=outcome.verdict.epochs + spent) if spent else outcome.verdict
+    return Solution(saddle, x, y, verdict=verdict)
 
 
-def _default_epochs(saddle: Saddle, backend: str) -> int:
+def _default_epochs(saddle: Saddle, packed: Packed | None, options: Options) -> int:
     (m, n), A = saddle.A.shape, saddle.A
-    entries = A._tensors()[0].numel() / max(count_items(A.batch_shape), 1) if _kernels.is_matrix(A) else 0
-    most = _MOST_EPOCHS if _kernels.is_separable(saddle, backend) else _MOST_EPOCHS_IN_TORCH
+    entries = A.values.numel() / max(count_items(A.batch_shape), 1) if isinstance(A, (Dense, Sparse)) else 0
+    most = _MOST_EPOCHS if packed is not None and options.runs_on_cpu(saddle.device) else _MOST_EPOCHS_IN_TORCH
     return int(min(max(_DEFAULT_WORK / (entries + 20 * (m + n)), _FEWEST_EPOCHS), most))
 
 

@@ -144,3 +144,10 @@ def nonzero(value: Value) -> Value:
 
 def compute_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def total(value: Value, size: int) -> Value:
+    """The sum over `size` entries of a value that broadcasts against them: (..., 1), or a number."""
+    if not isinstance(value, Tensor):
+        return value * size if size else 0.0
+    return value.expand(*value.shape[:-1], size).sum(-1, keepdim=True)

@@ -1,5 +1,6 @@
 """Running serial kernels on as many threads as torch may use."""
 
+import contextlib
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -42,7 +43,11 @@ def run(task: Callable[[int, int], Result], ranges: list[tuple[int, int]]) -> li
         for index, bounds in waiting:
             results[index] = task(*bounds)
 
-    helpers = [_pool.submit(work) for _ in range(min(len(ranges), torch.get_num_threads()) - 1)]
+    helpers = []
+    # Once the main thread has ended, the pool takes no more tasks, and this thread does them all.
+    with contextlib.suppress(RuntimeError):
+        for _ in range(min(len(ranges), torch.get_num_threads()) - 1):
+            helpers.append(_pool.submit(work))
     try:
         work()
     finally:

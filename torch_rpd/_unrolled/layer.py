@@ -8,6 +8,8 @@ import torch
 from .._kernels import check_backend
 from .._kkt.implicit import attach, check_transformable
 from .._problem.callbacks import Callback
+from .._problem.options import Options
+from .._problem.packed import pack_problem
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import Solution, starting_point, warn_of_nan_items
 from .._support.checks import check_choice, check_count
@@ -87,7 +89,8 @@ class RPDLayer(torch.nn.Module):
                 x, y = run.output(run.advance(state, run.total, reporter))
             x, y = x.contiguous(), y.contiguous()
             if self.backward == "implicit":
-                x, y = attach(saddle, x.to(saddle.prototype), y.to(saddle.prototype), _IMPLICIT_TOL, self.backend)
+                reached = x.to(saddle.prototype), y.to(saddle.prototype)
+                x, y = attach(saddle, pack_problem(saddle), reached, Options(_IMPLICIT_TOL, self.backend))
         return Solution(saddle, x, y, run.total / run.blocks)
 
     def _unrolling(self, saddle: Saddle, generator: torch.Generator | None) -> Unrolling:

@@ -11,26 +11,21 @@ from .._kernels.program import Layout, Program
 from .._support.batching import loop_over_vmap
 from .._support.blocks import Blocks
 from .._support.modes import is_forward_mode, is_transformed
-from ..functions._terms.packed import Piece
+from ..functions._terms.packed import as_integers, as_pieces
 
 _COUNT = len(Program._fields)
 
 
 def _encoded(layout: Layout) -> list[list[int]]:
     """The layout's integers as lists, which a custom op can take."""
-    tables = (
-        layout.blocks.runs,
-        layout.h_pieces,
-        layout.J_pieces,
-        [(layout.steps_per_row, layout.offset, layout.every)],
-    )
-    return [[number for row in table for number in row] for table in tables]
+    runs, counts = [n for run in layout.blocks.runs for n in run], [layout.steps_per_row, layout.offset, layout.every]
+    return [runs, as_integers(layout.h_pieces), as_integers(layout.J_pieces), counts]
 
 
 def _decoded(order: Tensor, indptr: Tensor | None, indices: Tensor | None, *lists: list[int]) -> Layout:
-    runs, h, J, plan = lists
-    pieces = [tuple([Piece(*flat[k : k + 5]) for k in range(0, len(flat), 5)]) for flat in (h, J)]
-    return Layout(order, indptr, indices, Blocks(tuple(zip(runs[::2], runs[1::2]))), pieces[0], pieces[1], *plan)
+    runs, h, J, (steps_per_row, offset, every) = lists
+    blocks = Blocks(tuple(zip(runs[::2], runs[1::2])))
+    return Layout(order, indptr, indices, blocks, as_pieces(h), as_pieces(J), steps_per_row, offset, every)
 
 
 class _Advance(torch.autograd.Function):
@@ -95,7 +90,7 @@ class _Reverse(torch.autograd.Function):
 
 # Under torch.compile the same two operations are custom ops. Eager code avoids those: the first call of one imports
 # the compiler, which takes seconds.
-_LAYOUT = "Tensor order, Tensor? indptr, Tensor? indices, int[] runs, int[] h_pieces, int[] J_pieces, int[] plan"
+_LAYOUT = "Tensor order, Tensor? indptr, Tensor? indices, int[] runs, int[] h_pieces, int[] J_pieces, int[] counts"
 
 
 @torch.library.custom_op(

@@ -9,12 +9,12 @@ from torch import Tensor
 from .. import _kernels
 from .._kernels.plain import Steps, iterate, segments
 from .._kernels.program import Layout, Program
+from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
 from .._support.modes import is_forward_mode, is_transformed, outside_the_graph
 from .._support.state import State
 from .._support.tensors import count_items, flatten_batch
-from ..functions._terms import Term
-from ..functions._terms.packed import Piece, describe, tabulate
+from ..functions._terms.packed import Piece
 from ..operators._sparse import Sparse
 from .replayed import replayed
 from .reverse import advance
@@ -36,14 +36,10 @@ class Stepper:
         is_wide = saddle.blocks.number > _MOST_BLOCKS_IN_FLOAT32 and saddle.device.type != "mps"
         self.tables: list[tuple[Tensor, tuple[Piece, ...]]] = []
         self.prototype = saddle.prototype
-        if _kernels.is_tabular(saddle):
+        packed = pack_problem(saddle)
+        if packed is not None:
             self.prototype = saddle.prototype.double() if is_wide else saddle.prototype
-            self.tables = [self._tabulate(saddle.h, saddle.A.shape[1]), self._tabulate(saddle.J, saddle.A.shape[0])]
-
-    def _tabulate(self, term: Term, size: int) -> tuple[Tensor, tuple[Piece, ...]]:
-        described = describe(term, size)
-        assert described is not None
-        return self._flat(tabulate(described, self.prototype), 2), tuple([piece for piece, _ in described])
+            self.tables = [(self._flat(g.table(self.prototype), 2), g.pieces) for g in (packed.h, packed.J)]
 
     def _flat(self, tensor: Tensor, item_dims: int) -> Tensor:
         return flatten_batch(tensor.to(self.prototype.dtype), self.saddle.batch, item_dims)
@@ -82,8 +78,9 @@ class Stepper:
         if not torch.is_grad_enabled() or not (is_transformed() or any([tensor.requires_grad for tensor in program])):
             every = 0
         indptr, indices = (A.indptr, A.indices) if isinstance(A, Sparse) else (None, None)
-        plan = steps.steps_per_row, steps.offset, every
-        layout = Layout(steps.order, indptr, indices, self.saddle.blocks, h_pieces, J_pieces, *plan)
+        metric = None if steps.metric is None else self._flat(steps.metric, 1)
+        counts = steps.steps_per_row, steps.offset, every
+        layout = Layout(steps.order, indptr, indices, self.saddle.blocks, h_pieces, J_pieces, *counts, metric)
         return State.unpacked(advance(self.backend, program, layout).reshape(packed.shape), *A.shape)
 
     def _advance_opaque(self, state: State, steps: Steps, every: int) -> State:

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 
 from .._kernels import check_backend
 from .._problem.callbacks import as_writer
-from .._problem.certificate import certify
+from .._problem.measure import certify
 from .._problem.problem import Problem, Saddle
 from .._problem.solution import warn_of_nan_items
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive

@@ -5,7 +5,7 @@ the others have reached, and tell them why.
 """
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._problem.certificate import Lines
+from .._problem.measure import Lines
 
 # A header is a tag and this many numbers. The tag of a working process says what it is about to exchange.
 _NUMBERS = 7
@@ -78,10 +78,6 @@ class Team:
         """Every process's numbers: (processes, numbers), in float64 on the host."""
         return self._header(2 * len(numbers), numbers)
 
-    def lead(self, *numbers: float) -> list[float]:
-        """Rank 0's numbers. Unlike processors may round differently, so all branch on the figures of one."""
-        return self.gather(*numbers)[0].tolist()
-
     def add(self, part: Tensor) -> Tensor:
         """The sum over the processes."""
         if self.size > 1:
@@ -109,19 +105,29 @@ class Team:
 
 
 class SpreadRows(Lines):
-    """The rows of all processes, `number` in all. Each part of a reduction has one entry."""
+    """The rows of all processes, `number` in all."""
 
     def __init__(self, team: Team, number: int) -> None:
         self.team, self.number = team, number
 
-    def _gather(self, parts: Sequence[Tensor]) -> Tensor:
-        return self.team.gather(*[part.item() for part in parts])
+    def _reduced(self, parts: Sequence[Any], reduce: Callable[[Tensor], Tensor]) -> list[Any]:
+        """In one exchange. Each result has the type of its part."""
+        wide = [torch.as_tensor(part, dtype=torch.float64, device="cpu") for part in parts]
+        whole = reduce(torch.cat([part.flatten() for part in wide])).split([part.numel() for part in wide])
+        shaped = [total.reshape(part.shape) for total, part in zip(whole, wide)]
+        return [total.to(part) if isinstance(part, Tensor) else total.numpy()[()] for total, part in zip(shaped, parts)]
 
-    def totals(self, *parts: Tensor) -> Sequence[Tensor]:
-        return [total.to(part).reshape(part.shape) for total, part in zip(self._gather(parts).sum(0), parts)]
+    def totals(self, *parts: Any) -> Sequence[Any]:
+        def add(v: Tensor) -> Tensor:
+            return self.team.gather(*v.tolist()).sum(0) if len(v) <= _NUMBERS else self.team.add(v)
 
-    def maxima(self, *parts: Tensor) -> Sequence[Tensor]:
-        return [most.to(part).reshape(part.shape) for most, part in zip(self._gather(parts).amax(0), parts)]
+        return self._reduced(parts, add)
 
-    def count(self, v: Tensor) -> int:
+    def maxima(self, *parts: Any) -> Sequence[Any]:
+        return self._reduced(parts, lambda v: self.team.gather(*v.tolist()).amax(0))
+
+    def count(self, at_hand: int) -> int:
         return self.number
+
+    def agreed(self, numbers: Any) -> Any:
+        return self._reduced([numbers], self.team.take)[0]

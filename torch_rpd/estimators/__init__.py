@@ -9,7 +9,10 @@ except ModuleNotFoundError as error:
         'torch_rpd.estimators needs scikit-learn; install it with: pip install "scikit-learn>=1.9"', name="sklearn"
     ) from None
 
+from .._support import pickles as _pickles
 from ._classifier import RPDClassifier
 from ._regressor import RPDRegressor
 
 __all__ = ["RPDClassifier", "RPDRegressor"]
+
+_pickles.publish(__name__)

@@ -1,10 +1,14 @@
 """Convex functions to use as f and h. Each acts on the last dimension and is summed over its entries."""
 
+from ._ball import Ball, GroupL2
 from ._base import Function
 from ._combined import Concat, Conjugate
-from ._groups import Ball, CrossEntropy, GroupL2, Simplex
-from ._losses import EpsilonInsensitive, Hinge, Huber, Logistic, Pinball, Poisson, SquaredHinge
+from ._cross_entropy import CrossEntropy
+from ._logistic import Logistic
+from ._losses import EpsilonInsensitive, Hinge, Huber, Pinball, SquaredHinge
 from ._penalties import L1, Box, Linear, SquaredL2, Zero
+from ._poisson import Poisson
+from ._simplex import Simplex
 
 __all__ = [
     "L1",

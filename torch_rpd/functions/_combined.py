@@ -54,4 +54,6 @@ class Concat(Composite):
 
     def _lower(self, size: int, prototype: Tensor) -> Term:
         sizes = self._sizes(size)
-        return Stack.of([g._lower(length, prototype) for g, length in zip(self._functions, sizes)], sizes, prototype)
+        return Stack.joining(
+            [g._lower(length, prototype) for g, length in zip(self._functions, sizes)], sizes, prototype
+        )

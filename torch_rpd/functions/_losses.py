@@ -1,4 +1,4 @@
-"""Separable losses for classification and regression."""
+"""Losses for classification and regression that are in the scalar family, or whose conjugate is."""
 
 from typing import Any
 
@@ -8,10 +8,10 @@ from torch import Tensor
 from .._support.checks import require
 from .._support.tensors import INF, Value, like, nonzero
 from ._base import BuiltIn
-from ._terms import Dual, Family, LogisticDual, PoissonDual, Term
+from ._terms import Dual, Family, Term
 
 
-class _MarginLoss(BuiltIn):
+class MarginLoss(BuiltIn):
     def __init__(self, labels: Any, weight: Any = 1) -> None:
         super().__init__()
         require(
@@ -27,7 +27,7 @@ class _MarginLoss(BuiltIn):
         return [like(labels, prototype).detach(), weight]
 
 
-class Hinge(_MarginLoss):
+class Hinge(MarginLoss):
     """g(v) = Σ weight·max(0, 1 − labels·v), for labels ±1."""
 
     def _lower(self, size: int, prototype: Tensor) -> Term:
@@ -35,7 +35,7 @@ class Hinge(_MarginLoss):
         return Family(-weight / 2 * (1 + labels), weight / 2 * (1 - labels), kink=labels)
 
 
-class SquaredHinge(_MarginLoss):
+class SquaredHinge(MarginLoss):
     """g(v) = Σ weight·max(0, 1 − labels·v)², for labels ±1."""
 
     def _lower(self, size: int, prototype: Tensor) -> Term:
@@ -43,14 +43,6 @@ class SquaredHinge(_MarginLoss):
         positive, zero = like(labels, prototype) > 0, like(0.0, prototype)
         bounds = torch.where(positive, -INF, zero), torch.where(positive, zero, INF)
         return Dual(Family(labels, labels, 0.5 / nonzero(weight), *bounds))
-
-
-class Logistic(_MarginLoss):
-    """g(v) = Σ weight·log(1 + exp(−labels·v)), for labels ±1."""
-
-    def _lower(self, size: int, prototype: Tensor) -> Term:
-        labels, weight = self._values(prototype)
-        return Dual(LogisticDual(labels, nonzero(weight)))
 
 
 class Huber(BuiltIn):
@@ -95,16 +87,3 @@ class EpsilonInsensitive(BuiltIn):
         target, epsilon, weight = self._values(prototype)
         weight = nonzero(weight)
         return Dual(Family(target - epsilon, target + epsilon, 0.0, -weight, weight))
-
-
-class Poisson(BuiltIn):
-    """g(v) = Σ weight·(exp(v) − target·v): the Poisson loss with a log link, for counts `target` ≥ 0."""
-
-    def __init__(self, target: Any, weight: Any = 1) -> None:
-        super().__init__()
-        self._take_nonnegative("target", target)
-        self._take_nonnegative("weight", weight)
-
-    def _lower(self, size: int, prototype: Tensor) -> Term:
-        target, weight = self._values(prototype)
-        return Dual(PoissonDual(target, weight))

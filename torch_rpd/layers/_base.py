@@ -1,7 +1,9 @@
 """What the layers share: the choice between a tolerance and a number of epochs, and the report of failed items."""
 
+import functools
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -100,6 +102,10 @@ class Restated(Solution):
 
     def __init__(self, inner: Solution, x: Tensor, y: Tensor, objective: Callable[[], Tensor] | None = None) -> None:
         self.x, self.y, self._inner, self._objective = x, y, inner, objective
+
+    def __getstate__(self) -> dict[str, Any]:
+        objective = None if self._objective is None else functools.partial(torch.clone, self.objective.detach())
+        return {**vars(self), "_objective": objective}
 
     @property
     def objective(self) -> Tensor:

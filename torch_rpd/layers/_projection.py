@@ -1,23 +1,15 @@
 """Projection onto a polyhedron."""
 
-import functools
-import importlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._problem.solution import Solution
-from .._support.tensors import INF, is_readable
+from .._support.tensors import INF
 from ..functions import Box, SquaredL2
 from ._base import Layer
 from ._inputs import Inputs
-
-
-@functools.cache
-def _shortcut() -> Any:
-    """Imported on first use, as it imports numba."""
-    return importlib.import_module("._shortcut", __package__)
 
 
 class ProjectionLayer(Layer):
@@ -30,12 +22,6 @@ class ProjectionLayer(Layer):
 
     def forward(self, c: Tensor, G: Any, h: Tensor) -> Tensor:
         """x, (..., n)."""
-        is_default = self.max_epochs is None and self.schedule is None and type(self) is ProjectionLayer
-        if self.tol is None or not is_default or not is_readable(c):
-            return self._general(c, G, h)
-        return _shortcut().project(c, G, h, self.tol, self._general)
-
-    def _general(self, c: Tensor, G: Any, h: Tensor) -> Tensor:
         return self.solution(c, G, h).x
 
     def solution(

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from .._kkt.implicit import attach
+from .._problem.options import Options
+from .._problem.packed import pack_problem
 from .._problem.problem import Problem
-from .._problem.solution import Solution
+from .._problem.solution import Outcome, Solution
 from .._support.checks import as_tensor
 from .._support.memory import require_memory
 from .._support.modes import full_precision
@@ -160,7 +162,7 @@ def _following(inner: Solution, change: Tensor, shifted: Callable[[Tensor], Prob
     assert verdict is not None
     for _ in range(2):
         saddle = shifted(shift(x))._lower()
-        x, y = attach(saddle, x.detach(), y.detach(), tol, "auto", verdict)
+        x, y = attach(saddle, pack_problem(saddle), Outcome(x.detach(), y.detach(), verdict), Options(tol, "auto"))
     return Restated(inner, x, y, lambda: inner.objective + (inner.x.nan_to_num() * shift(x)).sum(-1) / 2)
 
 

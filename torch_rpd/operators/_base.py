@@ -52,6 +52,10 @@ class Operator:
         """The map for one call: with today's values of its tensors, in the dtype of `prototype`."""
         return _Measured(self, prototype)
 
+    def _as_matrix(self, prototype: Tensor) -> "Operator | None":
+        """The prepared map as a `Dense` or a `Sparse` on the CPU, if it can be one. Gradients pass through it."""
+        return None
+
     def _squared_norm(self, prototype: Tensor) -> Tensor:
         """An upper bound on ‖A‖², shape (...)."""
         if self.norm is None:

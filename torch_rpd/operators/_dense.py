@@ -72,6 +72,9 @@ class Dense(Operator):
         self.values = values
         self.shape, self.batch_shape = (values.shape[-2], values.shape[-1]), tuple(values.shape[:-2])
 
+    def with_values(self, values: Tensor) -> "Dense":
+        return Dense(values)
+
     def forward(self, x: Tensor) -> Tensor:
         return _apply(x, self.values.mT)
 
@@ -83,6 +86,9 @@ class Dense(Operator):
 
     def _prepared(self, prototype: Tensor) -> Operator:
         return self if self.values.dtype == prototype.dtype else Dense(self.values.to(prototype.dtype))
+
+    def _as_matrix(self, prototype: Tensor) -> Operator:
+        return self
 
     def _squared_norm(self, prototype: Tensor) -> Tensor:
         return squared_norm_bound(self.values)

@@ -1,5 +1,6 @@
 """Maps of signals and images: finite differences and convolution."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,14 +9,19 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._support.blocks import Blocks
 from .._support.checks import as_tensor, check_choice, check_count, screen
+from .._support.modes import plain_tensors
 from .._support.tensors import Shape, count_items, divide, like
 from ._base import Operator, checked_norm
 from ._dense import squared_norm_bound
+from ._sparse import Sparse
 
 # Sampling a kernel's spectrum this finely leaves under 2% of its squared peak unseen, per axis.
 _OVERSAMPLING = 12
 _SOFT_MAXIMUM_POWER = 256
+# Writing a convolution out takes some 50 bytes for each entry, so a larger one keeps to its products.
+_MOST_ENTRIES = 2**24
 
 
 def _checked_size(name: str, size: Any) -> Shape:
@@ -56,9 +62,59 @@ class FiniteDifferences(Operator):
     def _prepared(self, prototype: Tensor) -> Operator:
         return self
 
+    def _as_matrix(self, prototype: Tensor) -> Operator | None:
+        return DifferenceMatrix(self._size, prototype.dtype) if type(self) is FiniteDifferences else None
+
     def _find_squared_norm(self, prototype: Tensor) -> Tensor:
         # The largest eigenvalue of the grid's Laplacian.
         return like(sum([4 * math.sin(math.pi * (n - 1) / (2 * n)) ** 2 for n in self._size]), prototype)
+
+
+def _difference_rows(size: Shape, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """The values, index pointers and indices of `FiniteDifferences(size)`, by operations of static shape."""
+    points = torch.arange(count_items(size), device="cpu").unsqueeze(-1)
+    strides = torch.tensor([count_items(size[axis + 1 :]) for axis in range(len(size))], device="cpu")
+    lengths = torch.tensor(size, device="cpu")
+    has_next = (points // strides % lengths < lengths - 1).flatten()
+    count = sum([count_items(size) // length * (length - 1) for length in size])
+    pairs = torch.stack([points.expand(-1, len(size)), points + strides], -1).flatten(0, 1)
+    indices = pairs[torch.argsort(~has_next, stable=True)[:count]].flatten().int()
+    values = torch.tensor([-1.0, 1.0], dtype=dtype, device="cpu").repeat(count)
+    return values, torch.nn.functional.pad(2 * has_next.cumsum(0), (1, 0)), indices
+
+
+@functools.lru_cache(maxsize=4)
+def _cached_difference_rows(size: Shape, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    with plain_tensors(), torch.inference_mode(False):
+        return _difference_rows(size, dtype)
+
+
+class DifferenceMatrix(Sparse):
+    """`FiniteDifferences` as a sparse matrix, which the compiled kernels take, with its norms known."""
+
+    def __init__(self, size: Shape, dtype: torch.dtype) -> None:
+        rows = _difference_rows if torch.compiler.is_compiling() else _cached_difference_rows
+        self._size, self._stencil = size, FiniteDifferences(size)
+        super().__init__(*rows(size, dtype), count_items(size))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._stencil.forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._stencil.adjoint(y)
+
+    def _prepared(self, prototype: Tensor) -> Operator:
+        return self if prototype.dtype == self.values.dtype else DifferenceMatrix(self._size, prototype.dtype)
+
+    def _default_blocks(self) -> int:
+        return 1
+
+    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
+        return (
+            self._stencil._block_norms(blocks, prototype)
+            if blocks.number == 1
+            else super()._block_norms(blocks, prototype)
+        )
 
 
 class Convolution(Operator):
@@ -113,6 +169,23 @@ class Convolution(Operator):
         if self.norm is None:
             prepared._known = prepared._find_squared_norm(prototype)
         return prepared
+
+    def _as_matrix(self, prototype: Tensor) -> Operator | None:
+        (outputs, inputs), points, window = self._channels, count_items(self._size), count_items(self._window)
+        if self.shape[0] * inputs * window > _MOST_ENTRIES:
+            return None
+        # Pad the grid of the points' numbers as `forward` pads the signal, with 0 for no point, and cut out windows.
+        margins = [margin for k in self._window[::-1] for margin in ((k - 1) // 2, k // 2)]
+        grid = torch.arange(1, points + 1, dtype=torch.int32, device="cpu").reshape(1, 1, *self._size)
+        grid = functional.pad(grid, margins, "circular" if self._padding == "circular" else "constant")[0, 0]
+        for axis, k in enumerate(self._window):
+            grid = grid.unfold(axis, k, 1)
+        sources, shape = grid.reshape(1, points, 1, window), (outputs, points, inputs, window)
+        columns = sources - 1 + points * torch.arange(inputs, dtype=torch.int32, device="cpu")[:, None]
+        is_inside = (sources > 0).expand(shape)
+        values = self._filters(prototype).reshape(outputs, 1, inputs, window).expand(shape)[is_inside]
+        indptr = functional.pad(is_inside.sum((2, 3)).flatten().cumsum(0), (1, 0))
+        return Sparse(values, indptr, columns.expand(shape)[is_inside], self.shape[1])
 
     def _find_squared_norm(self, prototype: Tensor) -> Tensor:
         """The peak of the spectrum. With zeros as padding, the map is a part of a circular one on a larger grid."""

@@ -38,6 +38,9 @@ class Sparse(Operator):
     def with_values(self, values: Tensor) -> "Sparse":
         return Sparse(values, self.indptr, self.indices, self.shape[1])
 
+    def to_dense(self) -> Tensor:
+        return self.values.new_zeros(self.shape).index_put((self.rows(), self.indices.long()), self.values)
+
     def to_scipy(self) -> Any:
         """A SciPy view of the same memory."""
         from scipy.sparse import csr_array
@@ -69,6 +72,9 @@ class Sparse(Operator):
 
     def _prepared(self, prototype: Tensor) -> Operator:
         return self.with_values(self.values.to(prototype.dtype))
+
+    def _as_matrix(self, prototype: Tensor) -> Operator:
+        return self
 
     def _squared_norm(self, prototype: Tensor) -> Tensor:
         return self._block_norms(Blocks(((self.shape[0], 1),)), prototype).amax(-1)
@@ -120,7 +126,7 @@ class Sparse(Operator):
         (m, n), values = self.shape, self.values
         room = max(4 * values.shape[0], _SMALL)
         if m * n <= room:
-            return block_norms(values.new_zeros(m, n).index_put((self.rows(), self.indices.long()), values), blocks)
+            return block_norms(self.to_dense(), blocks)
         with plain_tensors():
             counts = upload(from_numpy(np.diff(self.indptr.numpy()[blocks.edges()])), values.device)
         pair = torch.repeat_interleave(counts, output_size=values.shape[0]) * n + self.indices

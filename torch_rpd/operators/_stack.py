@@ -10,11 +10,14 @@ from torch import Tensor
 from .._support.blocks import Blocks
 from .._support.checks import join_batches
 from .._support.modes import plain_tensors
-from .._support.tensors import Shape, from_numpy
+from .._support.tensors import Shape, count_items, from_numpy
 from ._base import Operator, Products
 from ._convert import as_operator
 from ._dense import Dense
 from ._sparse import Sparse
+
+# Beyond this, the zeros of a written-out part would cost more than the kernels save.
+_MOST_DENSE_ENTRIES = 2**24
 
 
 def joined(parts: list[Tensor], item_dims: int) -> Tensor:
@@ -28,6 +31,13 @@ def _joined_sparse(parts: list[Sparse]) -> Sparse:
         counts = torch.cat([part.indptr.diff() for part in parts])
         indptr, indices = torch.nn.functional.pad(counts.cumsum(0), (1, 0)), torch.cat([p.indices for p in parts])
     return Sparse(torch.cat([part.values for part in parts]), indptr, indices, parts[0].shape[1])
+
+
+def _stored_sparse(part: Dense) -> Sparse:
+    """With every entry stored, since each is owed a gradient."""
+    m, n = part.shape
+    indices = torch.arange(n, dtype=torch.int32, device="cpu").repeat(m)
+    return Sparse(part.values.reshape(-1), n * torch.arange(m + 1, device="cpu"), indices, n)
 
 
 class Stack(Operator):
@@ -84,6 +94,18 @@ class _PreparedStack(Stack):
 
     def _prepared(self, prototype: Tensor) -> Operator:
         return self
+
+    def _as_matrix(self, prototype: Tensor) -> Operator | None:
+        parts = [part._as_matrix(prototype) for part in self._parts]
+        matrices = [part for part in parts if isinstance(part, (Dense, Sparse))]
+        if len(matrices) < len(parts):
+            return None
+        if not self.batch_shape:
+            return _joined_sparse([part if isinstance(part, Sparse) else _stored_sparse(part) for part in matrices])
+        # A batch of matrices has to be dense.
+        if count_items((*self.batch_shape, *self.shape)) > _MOST_DENSE_ENTRIES:
+            return None
+        return Dense(joined([part.values if isinstance(part, Dense) else part.to_dense() for part in matrices], 2))
 
     def _squared_norm(self, prototype: Tensor) -> Tensor:
         return sum(self._norms[1:], self._norms[0])

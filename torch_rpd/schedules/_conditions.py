@@ -10,7 +10,6 @@ from .._problem.problem import Problem, Saddle, check_problem
 from .._support.checks import check_choice, check_count, check_positive
 from .._support.state import State
 from .._support.tensors import INF
-from ..functions._terms.geometry import moduli
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ._base import Plan, Schedule
@@ -150,7 +149,11 @@ def broken_conditions(
     else:
         square = check_positive("norm", norm) ** 2 / least(plan.row_steps)
     if theorem == 7:
-        each = moduli(given.J, m, prototype) if modulus is None else check_positive("modulus", modulus)
+        each = (
+            given.J.modulus(prototype) + prototype.new_zeros(m)
+            if modulus is None
+            else check_positive("modulus", modulus)
+        )
         conditions = _theorem_7(sequences, p, square, least(each / plan.row_steps))
     else:
         conditions = _theorem_3(sequences, p, square) + (_constant_steps(sequences) if theorem == 11 else [])

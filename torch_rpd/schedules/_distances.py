@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._problem.problem import Saddle
-from .._support.tensors import INF, Value, is_number, largest, like
-from ..functions._terms import EntropySimplex, SimplexSet, Stack, Term, Tilted
-from ..functions._terms.geometry import squared_diameter, total
+from .._support.tensors import INF, Value, is_number, largest, like, total
+from ..functions._simplex import EntropySimplex, SimplexSet
+from ..functions._terms import Stack, Term, Tilted
 from ..functions._terms.user import tensors_in
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -48,7 +48,7 @@ class Entropy(Distance):
                 f"{name} is Entropy(), but that side has no Simplex, alone or plus Linear. State it as h=Simplex() or "
                 f"f=Conjugate(Simplex()), or leave {name} out"
             )
-        return Stack.of([part for part, _ in parts], [length for _, length in parts], prototype)
+        return Stack.joining([part for part, _ in parts], [length for _, length in parts], prototype)
 
 
 def check_distance(name: str, distance: Any) -> None:
@@ -105,7 +105,7 @@ def squared_reach(
         elif start is not None and at is not None:
             reach = reach + total((at - start)[..., first:stop].square(), stop - first)
         else:
-            reach = reach + squared_diameter(part, stop - first)
+            reach = reach + part.squared_diameter(stop - first)
     return reach
 
 

@@ -13,7 +13,6 @@ from .._problem.solution import starting_point
 from .._support.checks import as_tensor, check_count, check_positive, require
 from .._support.state import State
 from .._support.tensors import INF, Value, broadcast, count_items, divide, like, root
-from ..functions._terms.geometry import maximizer, moduli
 from ._base import Plan, Schedule
 from ._distances import Distance, check_distance, squared_norm, squared_reach
 
@@ -64,7 +63,7 @@ class _PaperPlan(Plan):
         x = x_cold if x is None else x
         # The prescribed y¹ tends to lie on the boundary, which a Bregman distance puts infinitely far away.
         if y is None and self.saddle.J is self.given.J and y_cold.shape[-1]:
-            best = maximizer(self.given.J, self.given.A.forward(x))
+            best = self.given.J.maximizer(self.given.A.forward(x))
             y = torch.where(best.isfinite(), best, y_cold)
         return x, y_cold if y is None else y
 
@@ -284,7 +283,7 @@ class Smooth(_PaperSchedule):
 
     def _plan(self, saddle: Saddle, steps: int) -> _PaperPlan:
         def work_out() -> Tensor:
-            each = moduli(saddle.J, saddle.A.shape[0], saddle.prototype)
+            each = saddle.J.modulus(saddle.prototype) + saddle.prototype.new_zeros(saddle.A.shape[0])
             least = torch.nn.functional.pad(each, (0, 1), value=INF).amin(-1, keepdim=True)
             require(
                 "the strong convexity of f's conjugate",

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ..._support import threads
-from ...functions._terms.packed import QUADRATIC, Piece
+from ...functions._terms.packed import Piece
 from ..program import Layout, Program
 from .batch import advance_items, reverse_items
 from .lanes import padded_zeros
-from .pieces import BUFFER_ROWS
+from .pieces import BUFFER_ROWS, as_records
 from .primal import FAMILY_SLOTS, ITERATE_SLOTS, WORK_SLOTS
 
 
@@ -26,7 +26,7 @@ def as_pattern(indptr: Tensor | None, indices: Tensor | None) -> tuple[np.ndarra
 
 
 def _pieces(pieces: tuple[Piece, ...]) -> np.ndarray | None:
-    return None if all(piece.is_family() for piece in pieces) else np.array(pieces, np.int64)
+    return None if all(piece.is_family() for piece in pieces) else as_records(pieces)
 
 
 class _Call:
@@ -40,7 +40,7 @@ class _Call:
             table if pieces is None else table.astype(np.float64) for table, pieces in ((h, h_pieces), (J, J_pieces))
         )
         self.batch = (values if pattern is None else values[None], h, J, row_steps, steps)
-        is_quadratic = h_pieces is None and all(piece.kind == QUADRATIC for piece in layout.h_pieces)
+        is_quadratic = h_pieces is None and all(piece.is_quadratic for piece in layout.h_pieces)
         draws = (
             as_array(layout.order),
             layout.blocks.edges(),

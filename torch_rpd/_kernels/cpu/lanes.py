@@ -103,6 +103,9 @@ class Lanes:
     def __abs__(self) -> "Lanes":
         return Lanes(self.at, self.at.call("llvm.fabs.{}", self.at.vector, self.at.vector, self.value))
 
+    def sqrt(self) -> "Lanes":
+        return Lanes(self.at, self.at.call("llvm.sqrt.{}", self.at.vector, self.at.vector, self.value))
+
     def __neg__(self) -> "Lanes":
         return Lanes(self.at, self.at.builder.fneg(self.value))
 

@@ -131,6 +131,36 @@ def add_row_pair(
         slots[other, column] += b * entry
 
 
+@vectorised()
+def _add_and_respond(slots: Any, slot: Any, rates: Any, others: Any, other: Any, factor: Any, row: Any) -> None:
+    entries = factor * row[...]
+    slots[slot] += entries
+    others[other] += entries * slots[rates]
+
+
+@inlined
+def add_row_and_respond(
+    values: np.ndarray,
+    pattern: Pattern,
+    j: int,
+    factor: float,
+    slots: np.ndarray,
+    slot: int,
+    rates: int,
+    others: np.ndarray,
+    other: int,
+) -> None:
+    """slots[slot] += factor·A_j, and others[other] += factor·A_j·slots[rates] entry by entry."""
+    if pattern is None:
+        _add_and_respond(values.shape[1], slots, slot, rates, others, other, factor, values[j])
+        return
+    indptr, indices = pattern
+    for k in range(indptr[j], indptr[j + 1]):
+        entry, column = factor * values[0, k], indices[k]
+        slots[slot, column] += entry
+        others[other, column] += entry * slots[rates, column]
+
+
 @vectorised(sums=1)
 def _square_dot(slots: Any, slot: Any, row: Any) -> Any:
     return row[...] * row[...] * slots[slot]
@@ -167,22 +197,6 @@ def add_squares(values: np.ndarray, pattern: Pattern, j: int, factor: float, slo
         slots[slot, indices[k]] += factor * square
         total += square
     return total
-
-
-@inlined
-def row_length(values: np.ndarray, pattern: Pattern, j: int) -> Any:
-    if pattern is None:
-        return values.shape[1]
-    return np.int64(pattern[0][j + 1] - pattern[0][j])
-
-
-@inlined
-def row_entry(values: np.ndarray, pattern: Pattern, j: int, k: int) -> tuple:
-    """The column and the value of the k-th entry that row j stores."""
-    if pattern is None:
-        return k, values[j, k]
-    place = np.int64(pattern[0][j]) + k
-    return np.int64(pattern[1][place]), values[0, place]
 
 
 @inlined

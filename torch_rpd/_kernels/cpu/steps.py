@@ -11,16 +11,13 @@ from numba import types
 from numba.extending import overload
 
 from .compiling import inlined, subroutine
-from .family import resolve_family, reverse_family
 from .pieces import (
     GRADIENT,
     GRADIENT_GRAD,
-    POINT,
-    POINT_GRAD,
-    RESULT,
-    RESULT_GRAD,
-    STEP,
-    STEP_GRAD,
+    INVERSE_STEP,
+    INVERSE_STEP_GRAD,
+    NEXT,
+    NEXT_GRAD,
     reverse_pieces,
     step_pieces,
 )
@@ -41,6 +38,8 @@ from .primal import (
     set_primal_step,
 )
 from .rows import Pattern, add_row, add_to_row, row_dot
+from .terms import POINT, POINT_GRAD
+from .terms.family import resolve_family, reverse_family
 
 # Rows of `duals`, and columns of `dual_tape`.
 Y, Y_LAG, Y_GRAD, Y_LAG_GRAD = range(4)
@@ -98,12 +97,12 @@ def _typed_lag(lags: Any, s: int) -> Any:
 @inlined
 def _pose_primal(buffer: np.ndarray, n: int, x: np.ndarray, z: np.ndarray, eta: float) -> None:
     for c in range(n):
-        buffer[POINT, c], buffer[GRADIENT, c], buffer[STEP, c] = x[c], z[c], eta
+        buffer[POINT, c], buffer[GRADIENT, c], buffer[INVERSE_STEP, c] = x[c], z[c], eta
 
 
 @inlined
 def _pose_dual(buffer: np.ndarray, j: int, record: np.ndarray, t: float) -> None:
-    buffer[POINT, j], buffer[GRADIENT, j], buffer[STEP, j] = record[Y_BEFORE], -record[IMAGE], t
+    buffer[POINT, j], buffer[GRADIENT, j], buffer[INVERSE_STEP, j] = record[Y_BEFORE], -record[IMAGE], t
 
 
 @subroutine
@@ -142,12 +141,12 @@ def take_steps(
             if J_pieces is None:
                 duals[Y, j] = resolve_family(J, j, t * y + image, t)
             else:
-                _pose_dual(buffer, j, record, t)
+                _pose_dual(buffer, j - low, record, t)
         if J_pieces is not None:
-            step_pieces(J_pieces, J, low, high, buffer)
+            step_pieces(J_pieces, J, low, high, buffer, False)
         for j in range(low, high):
             if J_pieces is not None:
-                duals[Y, j] = buffer[RESULT, j]
+                duals[Y, j] = buffer[NEXT, j - low]
             change = duals[Y, j] - dual_tape[position + j - low, Y_BEFORE]
             if change != 0:
                 add_row(values, pattern, j, change, work, Z)
@@ -156,12 +155,12 @@ def take_steps(
         position += (high - low) * stride
         if h_pieces is not None:
             _pose_primal(buffer, n, before[X], work[Z], eta)
-            step_pieces(h_pieces, h, 0, n, buffer)
+            step_pieces(h_pieces, h, 0, n, buffer, False)
             for c in range(n):
-                change = buffer[RESULT, c] - buffer[POINT, c]
+                change = buffer[NEXT, c] - buffer[POINT, c]
                 after[X, c], after[X_BAR, c], after[Z_SEEN, c] = (
-                    buffer[RESULT, c],
-                    buffer[RESULT, c] + q * change,
+                    buffer[NEXT, c],
+                    buffer[NEXT, c] + q * change,
                     work[Z, c],
                 )
                 if lags is not None:
@@ -183,13 +182,14 @@ def _reverse_primal_pieces(
     for c in range(n):
         change, change_grad = after[X, c] - before[X, c], q * work[X_BAR_GRAD, c] + lag * work[X_LAG_GRAD, c]
         q_grad, lag_grad = q_grad + work[X_BAR_GRAD, c] * change, lag_grad + work[X_LAG_GRAD, c] * change
-        buffer[RESULT_GRAD, c] = work[X_GRAD, c] + work[X_BAR_GRAD, c] + change_grad
+        buffer[NEXT_GRAD, c] = work[X_GRAD, c] + work[X_BAR_GRAD, c] + change_grad
         work[X_GRAD, c], work[X_BAR_GRAD, c] = -change_grad, 0.0
+    step_pieces(pieces, h, 0, n, buffer, False)
     reverse_pieces(pieces, h, h_grad, 0, n, buffer)
     for c in range(n):
         work[X_GRAD, c] += buffer[POINT_GRAD, c]
         work[Z_GRAD, c] += buffer[GRADIENT_GRAD, c]
-        eta_grad += buffer[STEP_GRAD, c]
+        eta_grad += buffer[INVERSE_STEP_GRAD, c]
     return eta_grad, q_grad, lag_grad
 
 
@@ -250,15 +250,26 @@ def undo_steps(
                     item, pattern, scratch, grads, before, j, y, row, image_grad, -image_grad * change, wants_values
                 )
             else:
-                _pose_dual(buffer, j, record, t)
-                buffer[RESULT_GRAD, j], duals[Y_GRAD, j] = duals[Y_GRAD, j] + change_grad, -change_grad
+                _pose_dual(buffer, j - low, record, t)
+                buffer[NEXT_GRAD, j - low], duals[Y_GRAD, j] = duals[Y_GRAD, j] + change_grad, -change_grad
         if J_pieces is not None:
+            step_pieces(J_pieces, J, low, high, buffer, False)
             reverse_pieces(J_pieces, J, grads.J, low, high, buffer)
             for j in range(low, high):
-                duals[Y_GRAD, j] += buffer[POINT_GRAD, j]
-                y, image_grad = dual_tape[position + j - low, Y_BEFORE], -buffer[GRADIENT_GRAD, j]
+                duals[Y_GRAD, j] += buffer[POINT_GRAD, j - low]
+                y, image_grad = dual_tape[position + j - low, Y_BEFORE], -buffer[GRADIENT_GRAD, j - low]
                 _undo_row(
-                    item, pattern, scratch, grads, before, j, y, row, image_grad, buffer[STEP_GRAD, j], wants_values
+                    item,
+                    pattern,
+                    scratch,
+                    grads,
+                    before,
+                    j,
+                    y,
+                    row,
+                    image_grad,
+                    buffer[INVERSE_STEP_GRAD, j - low],
+                    wants_values,
                 )
         if lags is not None:
             lags_grad[s] += lag_grad

@@ -44,6 +44,7 @@ class Buffers(NamedTuple):
     row_steps: Any
     steps: Any
     lags: Any
+    metric: Any
 
     state: Any
     primal_tape: Any
@@ -65,6 +66,7 @@ class Sizes(NamedTuple):
     J_stride: int
     row_steps_stride: int
     steps_stride: int
+    metric_stride: int
 
 
 class Item(NamedTuple):
@@ -85,6 +87,7 @@ class Item(NamedTuple):
     row_steps: Any
     steps: Any
     lags: Any
+    metric: Any
     state: Any
     primal_tape: Any
     dual_tape: Any
@@ -145,6 +148,7 @@ def locate(buffers: "Buffers", b: tl.tensor) -> Item:
         buffers.row_steps + b * tl.load(sizes + 9),
         buffers.steps + b * tl.load(sizes + 10),
         buffers.lags,
+        buffers.metric + b * tl.load(sizes + 11),
         buffers.state + b * width,
         buffers.primal_tape + b * taped * 3 * n,
         buffers.dual_tape + b * taped * 2 * block,

@@ -42,7 +42,8 @@ def step_primal(
         tl.store(tape, x, inside)
         tl.store(tape + item.n, x_bar, inside)
         tl.store(tape + 2 * item.n, z, inside)
-    x_next = resolve_family(h, eta * x - z, eta)
+    t = eta * tl.load(item.metric + columns, columns < item.n, 1.0)
+    x_next = resolve_family(h, t * x - z, t)
     return x_next, x_next + q * (x_next - x), z, x_lag + lag * (x_next - x)
 
 

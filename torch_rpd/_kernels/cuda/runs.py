@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._support.tensors import upload
-from ...functions._terms.packed import LOGISTIC
 from ..program import Layout, Program
 from . import resident, streamed
 from .memory import Buffers, Grads, Sizes
@@ -61,10 +60,11 @@ class Run:
         self.state = program.state.clone(memory_format=torch.contiguous_format)
         device, new = self.state.device, self.state.new_empty
         inputs = [tensor.contiguous() for tensor in program[:-1]]
-        strides = [tensor[0].numel() * (len(tensor) > 1) for tensor in inputs[:5]]
+        inputs.append(self.state.new_ones(1, self.n) if layout.metric is None else layout.metric.contiguous())
+        strides = [tensor[0].numel() * (len(tensor) > 1) for tensor in (*inputs[:5], inputs[-1])]
         is_logistic = new(m * tiling.logistic, dtype=torch.int8)
         for piece in layout.J_pieces if tiling.logistic else ():
-            is_logistic[piece.start : piece.stop].fill_(piece.kind == LOGISTIC)
+            is_logistic[piece.start : piece.stop].fill_(piece.kernel == "logistic")
         unused = new(0, dtype=torch.int64)
         tensors = [
             _integers(Sizes(m, self.n, block, self.state.shape[1], taped, sums, *strides), device),

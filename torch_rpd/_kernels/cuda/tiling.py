@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import torch
 
-from ...functions._terms.packed import LOGISTIC
 from ..program import Layout, Program
 
 # RESIDENT takes a whole run in one launch. The others are streamed: dense rows that fit in a tile, wider ones, and CSR.
@@ -59,7 +58,7 @@ def _power_of_two(least: int) -> int:
 def choose_plan(program: Program, layout: Layout) -> Plan:
     m, n, block = program.J.shape[-1], program.h.shape[-1], largest_block(layout)
     size, is_sparse = program.state.element_size(), layout.indices is not None
-    logistic = any(piece.kind == LOGISTIC for piece in layout.J_pieces)
+    logistic = any(piece.kernel == "logistic" for piece in layout.J_pieces)
 
     def tiled(form: int, columns: int) -> Plan:
         rows = min(_power_of_two(block), _ROWS_A_THREAD * max(_WARP // columns, 1), _TILE_BYTES // (size * columns))

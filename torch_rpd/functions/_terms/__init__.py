@@ -2,23 +2,7 @@
 
 from .base import Dual, Term
 from .combined import Stack, Tilted, add
-from .entropic import LogisticDual, PoissonDual, SoftmaxDual
 from .family import Family
-from .sets import BallSet, EntropySimplex, SimplexSet
 from .user import UserTerm
 
-__all__ = [
-    "BallSet",
-    "Dual",
-    "EntropySimplex",
-    "Family",
-    "LogisticDual",
-    "PoissonDual",
-    "SimplexSet",
-    "SoftmaxDual",
-    "Stack",
-    "Term",
-    "Tilted",
-    "UserTerm",
-    "add",
-]
+__all__ = ["Dual", "Family", "Stack", "Term", "Tilted", "UserTerm", "add"]

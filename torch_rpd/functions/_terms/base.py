@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from ..._support.tensors import INF, Value, divide, largest, like
+from ..._support.tensors import INF, Value, divide, largest, like, total
 
 
 class Outline(NamedTuple):
@@ -21,14 +22,49 @@ class Outline(NamedTuple):
     kink: Value = 0.0
 
 
+class Support(NamedTuple):
+    """The terms of sup <direction, v> over a domain, and the part of the direction along which that is infinite."""
+
+    terms: Tensor
+    open_ended: Tensor
+
+
+# Wrappers, as bits: a term is conjugated, then tilted, then conjugated again, each only if its bit is set.
+INNER_DUAL, TILTED, OUTER_DUAL = 1, 2, 4
+
+
+class Unwrapped(NamedTuple):
+    """A term as `core` inside `wrappers`. `tilt` has the parameters of `Tilted`."""
+
+    core: Term
+    wrappers: int = 0
+    tilt: tuple[Value, ...] = (0.0, 0.0, 0.0)
+
+
+# The terms that have a CPU kernel, in the order of their definition.
+KINDS: list[type[Term]] = []
+
+
 class Term:
     """A closed convex g on the last dimension, a sum over consecutive groups of `group` entries.
 
-    `parameters` are numbers or tensors that broadcast against the argument.
+    `parameters` are numbers or tensors that broadcast against the argument. `kernel` names the term's module in
+    `_kernels/cpu/terms`, if it has one.
     """
 
     group: int = 1
     parameters: tuple[Value, ...] = ()
+    kernel: ClassVar[str] = ""
+    kind: ClassVar[int] = -1  # the place in KINDS
+
+    def __init_subclass__(cls) -> None:
+        if "kernel" in vars(cls):
+            cls.kind = len(KINDS)
+            KINDS.append(cls)
+
+    @classmethod
+    def of(cls, group: int, parameters: Sequence[Value]) -> Self:
+        return cls(*parameters)
 
     def resolve(self, r: Tensor, t: Tensor) -> Tensor:
         """argmin g(v) + t/2·‖v‖² − <r, v>, for t > 0 that is constant within each group."""
@@ -69,15 +105,61 @@ class Term:
         """The smallest box around dom g*."""
         return -INF, INF
 
+    def support(self, direction: Tensor) -> Support:
+        """Of dom g, or of the box around it."""
+        return _support_of_box(direction, *self.domain())
+
+    def dual_support(self, direction: Tensor) -> Support:
+        """Of dom g*, or of the box around it."""
+        return _support_of_box(direction, *self.dual_domain())
+
     def outline(self) -> Outline:
         raise NotImplementedError
+
+    def quadratic_part(self) -> Value:
+        """The curvature, by entry, of the quadratic that g has as a summand."""
+        return 0.0
+
+    def constant_part(self) -> Value:
+        """The magnitude, by entry, of a constant that cancels in g's value and so limits its accuracy."""
+        return 0.0
+
+    def is_quadratic(self) -> bool:
+        """Whether g is known, without reading a tensor, to be nothing but a quadratic."""
+        return False
+
+    # The paper's schedules need the next five.
+
+    def maximizer(self, slope: Tensor) -> Tensor:
+        """argmax <slope, v> − g(v): (..., size) → (..., size). Entries that have no maximum are infinite."""
+        return _maximizer_by_prox(self, slope)
+
+    def subgradient(self, v: Tensor) -> Tensor:
+        """`maximizer` for the conjugate g*."""
+        return _maximizer_by_prox(Dual(self), v)
+
+    def modulus(self, prototype: Tensor) -> Tensor:
+        """μ by entry, such that g − Σ μ/2·v² is convex: 0 where none is known, infinite where an entry is fixed."""
+        return like(0.0, prototype)
+
+    def lipschitz(self, prototype: Tensor) -> Tensor:
+        """The Lipschitz constant of the gradient, by entry."""
+        return like(INF, prototype)
+
+    def squared_diameter(self, size: int) -> Value:
+        """Of dom g, or of the box around it: (..., 1), or a number."""
+        lower, upper = self.domain()
+        return total((upper - lower) ** 2, size)
+
+    def unwrapped(self) -> Unwrapped:
+        return Unwrapped(self)
 
     def conjugate(self) -> Term:
         return Dual(self)
 
     def rebuilt(self, parameters: tuple[Value, ...]) -> Self:
         """The same kind of term with other parameters."""
-        return type(self)(*parameters)
+        return self.of(self.group, parameters)
 
     def narrow(self, start: int, stop: int) -> Term:
         """The term on entries start..stop, which must not cut a group."""
@@ -90,6 +172,20 @@ class Term:
     def parts(self, size: int) -> list[tuple[Term, int, int]]:
         """The (term, start, stop) that stand side by side in this one."""
         return [(self, 0, size)]
+
+
+def _support_of_box(direction: Tensor, lower: Value, upper: Value) -> Support:
+    edge = torch.where(direction > 0, like(upper, direction), like(lower, direction))
+    is_open = edge.abs() == INF
+    return Support(direction * torch.where(is_open, 0.0, edge), torch.where(is_open, direction, 0.0))
+
+
+def _maximizer_by_prox(term: Term, slope: Tensor) -> Tensor:
+    """Two long proximal steps; where there is no maximum, the second is as long as the first."""
+    pull = like(torch.finfo(slope.dtype).eps ** (1 / 3), slope).unsqueeze(-1)
+    first = term.resolve(slope, pull)
+    second = term.resolve(slope + pull * first, pull)
+    return torch.where((largest(second - first) > largest(first) / 2).unsqueeze(-1), INF, second)
 
 
 def _infinite_outside(v: Tensor, inside: Tensor, value: Tensor) -> Tensor:
@@ -114,8 +210,9 @@ class GroupTerm(Term):
     def __init__(self, group: int, *parameters: Value) -> None:
         self.group, self.parameters = group, parameters
 
-    def rebuilt(self, parameters: tuple[Value, ...]) -> Self:
-        return type(self)(self.group, *parameters)
+    @classmethod
+    def of(cls, group: int, parameters: Sequence[Value]) -> Self:
+        return cls(group, *parameters)
 
     def grouped(self, value: Value, prototype: Tensor) -> Tensor:
         """Shape (..., groups, group)."""
@@ -125,6 +222,28 @@ class GroupTerm(Term):
     def per_group(self, value: Value, prototype: Tensor) -> Tensor:
         """Shape (..., groups, 1)."""
         return self.grouped(value, prototype)[..., :1]
+
+
+class Indicator(GroupTerm):
+    """0 on a bounded set, else infinite. A subclass defines `project`, and the support function as `nearest_dual`."""
+
+    def resolve(self, r: Tensor, t: Tensor) -> Tensor:
+        return self.project(r / t)
+
+    def resolve_dual(self, r: Tensor, t: Tensor) -> Tensor:
+        # With no rounding between r and its projection, a group that a norm switches off is exactly 0.
+        return (r - self.project(r)) / t
+
+    def nearest(self, v: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        v = self.project(v)
+        return v, v.new_zeros(v.shape[:-1])
+
+    def support(self, direction: Tensor) -> Support:
+        value = self.nearest_dual(direction, direction)[1].unsqueeze(-1) / max(direction.shape[-1], 1)
+        return Support(*torch.broadcast_tensors(value, torch.zeros_like(direction)))
+
+    def subgradient(self, v: Tensor) -> Tensor:
+        return torch.zeros_like(v)
 
 
 def narrow_values(values: tuple[Value, ...], start: int, stop: int) -> tuple[Value, ...]:
@@ -174,6 +293,31 @@ class Dual(Term):
         if curvature:
             return Outline(0.0, 0.0, 1 / curvature, kink=finite_or_zero(left))
         return Outline(lower, upper, kink=(finite_or_zero(left) + finite_or_zero(right)) / 2)
+
+    def support(self, direction: Tensor) -> Support:
+        return self.inner.dual_support(direction)
+
+    def dual_support(self, direction: Tensor) -> Support:
+        return self.inner.support(direction)
+
+    def constant_part(self) -> Value:
+        return self.inner.constant_part()
+
+    def maximizer(self, slope: Tensor) -> Tensor:
+        return self.inner.subgradient(slope)
+
+    def subgradient(self, v: Tensor) -> Tensor:
+        return self.inner.maximizer(v)
+
+    def modulus(self, prototype: Tensor) -> Tensor:
+        return divide(1.0, self.inner.lipschitz(prototype), INF)
+
+    def lipschitz(self, prototype: Tensor) -> Tensor:
+        return divide(1.0, self.inner.modulus(prototype), INF)
+
+    def unwrapped(self) -> Unwrapped:
+        core, wrappers, tilt = self.inner.unwrapped()
+        return Unwrapped(core, wrappers ^ (OUTER_DUAL if wrappers & TILTED else INNER_DUAL), tilt)
 
     def conjugate(self) -> Term:
         return self.inner

@@ -1,12 +1,14 @@
 """Terms made of terms: sums with a quadratic, and terms side by side."""
 
+from collections.abc import Sequence
 from functools import reduce
 
 import torch
 from torch import Tensor
 
+from ..._support.pickles import renamed
 from ..._support.tensors import INF, Value, broadcast, is_number, like, shape_of
-from .base import Outline, Term, dual_value_by_prox, narrow_values
+from .base import TILTED, Outline, Support, Term, Unwrapped, dual_value_by_prox, narrow_values
 from .family import Family, product
 
 
@@ -71,6 +73,37 @@ class Tilted(Term):
         tilt = slope + product(curvature, inner.kink)
         return Outline(inner.left + tilt, inner.right + tilt, inner.curvature + curvature, *inner[3:])
 
+    def support(self, direction: Tensor) -> Support:
+        return self.inner.support(direction)
+
+    def quadratic_part(self) -> Value:
+        return self.inner.quadratic_part() + self.parameters[0]
+
+    def constant_part(self) -> Value:
+        return self.inner.constant_part() + Family(offset=self.parameters[2]).constant_part()
+
+    def maximizer(self, slope: Tensor) -> Tensor:
+        curvature, slope = like(self.parameters[0], slope), slope - self.parameters[1]
+        curved = self.inner.resolve(slope, torch.where(curvature > 0, curvature, 1.0))
+        return torch.where(curvature > 0, curved, self.inner.maximizer(slope))
+
+    def subgradient(self, v: Tensor) -> Tensor:
+        return self.inner.subgradient(v) + self.parameters[0] * v + self.parameters[1]
+
+    def modulus(self, prototype: Tensor) -> Tensor:
+        return self.inner.modulus(prototype) + self.parameters[0]
+
+    def lipschitz(self, prototype: Tensor) -> Tensor:
+        return self.inner.lipschitz(prototype) + self.parameters[0]
+
+    def squared_diameter(self, size: int) -> Value:
+        return self.inner.squared_diameter(size)
+
+    def unwrapped(self) -> Unwrapped:
+        core, wrappers, _ = self.inner.unwrapped()
+        # The packed form has room for one tilt.
+        return Unwrapped(self) if wrappers & TILTED else Unwrapped(core, wrappers | TILTED, self.parameters)
+
     def narrow(self, start: int, stop: int) -> Term:
         return Tilted(self.inner.narrow(start, stop), *narrow_values(self.parameters, start, stop))
 
@@ -92,8 +125,11 @@ class Stack(Term):
     def __init__(self, ranges: list[tuple[Term, int, int]], prototype: Tensor) -> None:
         self.ranges, self.prototype = ranges, prototype
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(renamed(state, model="prototype"))
+
     @staticmethod
-    def of(terms: list[Term], sizes: list[int], prototype: Tensor) -> Term:
+    def joining(terms: list[Term], sizes: list[int], prototype: Tensor) -> Term:
         ranges: list[tuple[Term, int, int]] = []
         offset = 0
         for term, size in zip(terms, sizes):
@@ -106,12 +142,13 @@ class Stack(Term):
         full = [vector.expand(*vector.shape[:-1], size) for vector in vectors]
         return [getattr(term, method)(*[v[..., start:stop] for v in full]) for term, start, stop in self.ranges]
 
+    def _joined(self, values: Sequence[Value]) -> Tensor:
+        """From a value for each range, (..., size)."""
+        sizes = [stop - start for _, start, stop in self.ranges]
+        return concatenate([like(v, self.prototype).expand(*shape_of(v)[:-1], k) for v, k in zip(values, sizes)])
+
     def _join_values(self, method: str) -> list[Value]:
-        rows = [(getattr(term, method)(), stop - start) for term, start, stop in self.ranges]
-        return [
-            concatenate([like(row[slot], self.prototype).expand(*shape_of(row[slot])[:-1], size) for row, size in rows])
-            for slot in range(len(rows[0][0]))
-        ]
+        return [self._joined(slot) for slot in zip(*[getattr(term, method)() for term, _, _ in self.ranges])]
 
     @staticmethod
     def _join_nearest(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
@@ -146,6 +183,21 @@ class Stack(Term):
     def outline(self) -> Outline:
         return Outline(*self._join_values("outline"))
 
+    def support(self, direction: Tensor) -> Support:
+        return Support(*[concatenate(list(parts)) for parts in zip(*self._each("support", direction))])
+
+    def dual_support(self, direction: Tensor) -> Support:
+        return Support(*[concatenate(list(parts)) for parts in zip(*self._each("dual_support", direction))])
+
+    def constant_part(self) -> Value:
+        return self._joined([term.constant_part() for term, _, _ in self.ranges])
+
+    def maximizer(self, slope: Tensor) -> Tensor:
+        return concatenate(self._each("maximizer", slope))
+
+    def modulus(self, prototype: Tensor) -> Tensor:
+        return self._joined([term.modulus(prototype) for term, _, _ in self.ranges])
+
     def conjugate(self) -> Term:
         return Stack([(term.conjugate(), start, stop) for term, start, stop in self.ranges], self.prototype)
 
@@ -153,7 +205,7 @@ class Stack(Term):
         cuts = [(term, first, max(start, first), min(stop, last)) for term, first, last in self.ranges]
         cuts = [cut for cut in cuts if cut[2] < cut[3]]
         terms = [term.narrow(low - first, high - first) for term, first, low, high in cuts]
-        return Stack.of(terms, [high - low for _, _, low, high in cuts], self.prototype)
+        return Stack.joining(terms, [high - low for _, _, low, high in cuts], self.prototype)
 
     def tensors(self) -> list[Tensor]:
         return [tensor for term, _, _ in self.ranges for tensor in term.tensors()]
@@ -182,7 +234,7 @@ def add(first: Term, second: Term) -> Term | None:
         sums = [add(first.narrow(start, stop), second.narrow(start, stop)) for start, stop in zip(cuts, cuts[1:])]
         terms = [term for term in sums if term is not None]
         sizes = [stop - start for start, stop in zip(cuts, cuts[1:])]
-        return Stack.of(terms, sizes, first.prototype) if len(terms) == len(sums) else None
+        return Stack.joining(terms, sizes, first.prototype) if len(terms) == len(sums) else None
     if not isinstance(second, Family) or not second.is_quadratic():
         return None
     curvature, kink = second.curvature, second.kink

@@ -13,6 +13,8 @@ class Family(Term):
     Slopes and bounds may be infinite.
     """
 
+    kernel = "family"
+
     def __init__(
         self,
         left: Value = 0.0,
@@ -61,10 +63,31 @@ class Family(Term):
 
     def nearest_dual(self, slope: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         slope = _clamp(slope, *self.dual_domain())
+        return slope, (slope * self.kink - self._value(self.maximizer(slope), slope)).sum(-1)
+
+    def maximizer(self, slope: Tensor) -> Tensor:
         excess = self._excess(slope)
         far = torch.where(excess == 0, 0.0, excess.detach().sign() * INF)
-        best = clip(self.kink + divide(excess, like(self.curvature, slope), far), self.lower, self.upper)
-        return slope, (slope * self.kink - self._value(best, slope)).sum(-1)
+        return clip(self.kink + divide(excess, like(self.curvature, slope), far), self.lower, self.upper)
+
+    def subgradient(self, v: Tensor) -> Tensor:
+        away, left, right = v - self.kink, like(self.left, v), like(self.right, v)
+        slope = torch.where(away < 0, left, torch.where(away > 0, right, clip(torch.zeros_like(v), left, right)))
+        return torch.where((v < self.lower) | (v > self.upper), INF, slope + self.curvature * away)
+
+    def modulus(self, prototype: Tensor) -> Tensor:
+        lower, upper = self.domain()
+        return torch.where(like(lower, prototype) == upper, INF, like(self.curvature, prototype))
+
+    def lipschitz(self, prototype: Tensor) -> Tensor:
+        left, right, curvature, lower, upper = (like(value, prototype) for value in self.parameters[:5])
+        return torch.where((left == right) & lower.isinf() & upper.isinf(), curvature, INF)
+
+    def quadratic_part(self) -> Value:
+        return self.curvature
+
+    def constant_part(self) -> Value:
+        return self.offset.abs() if isinstance(self.offset, Tensor) else abs(self.offset)
 
     def domain(self) -> tuple[Value, Value]:
         return (

@@ -1,0 +1,145 @@
+"""Passes over one side of a problem, (h, x, −Aᵀy) or (J, y, Ax), whose vectors are rows of a padded array."""
+
+import math
+from typing import Any, NamedTuple
+
+from ..._problem.certificate import Sums
+from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, OFFSET, RIGHT, UPPER
+from .compiling import Table, inlined, optional_routine, routine
+from .lanes import Lanes, clip, larger, vectorised, where
+from .pieces import GRADIENT, INVERSE_STEP, NEXT, Pieces, evaluate_pieces, step_pieces
+from .terms import POINT as BUFFER_POINT
+
+INF = math.inf
+# The slots that these passes know: the point and its slope; the metric, in which entry k has the inverse step
+# METRIC[k] times a balance; one over the norm of its line of A, or for an empty line minus one over the mean norm;
+# and two results. Slots 1 and 2 belong to the primal step, which has its point in slot 0 too.
+POINT, SLOPE, METRIC, INVERSE_NORM, INSIDE, PROX, SPARE = 0, 3, 4, 5, 6, 7, 8
+SIDE_SLOTS = 9
+# A term outside the scalar family is taken this many entries at a time, which keeps its buffer in the nearest cache.
+CHUNK = 128
+_VALUE, _CONJUGATE, _STEP = range(3)
+
+
+class Side(NamedTuple):
+    """One item's term and vectors. The padding of `slots` is 0, and stays so."""
+
+    size: int
+    is_family: bool
+    table: Table
+    pieces: Pieces
+    buffer: Table
+    slots: Table
+
+
+@vectorised(lanes=4)
+def assign(slots: Any, target: Any, factor: Any, source: Any) -> None:
+    """slots[target] = factor·slots[source]."""
+    slots[target] = factor * slots[source]
+
+
+@vectorised(lanes=4)
+def erase(slots: Any, slot: Any) -> None:
+    slots[slot] = slots[slot].zero()
+
+
+@inlined
+def chunk_end(side: Side, piece: Any, start: int) -> int:
+    end = start + side.buffer.shape[1] // piece.group * piece.group
+    return end if end < piece.stop else piece.stop
+
+
+@optional_routine
+def over_chunks(side: Side, task: int, target: int, point: int, slope: int, balance: float) -> float:
+    """A pass for a term outside the scalar family."""
+    slots, buffer, total = side.slots, side.buffer, 0.0
+    for index in range(len(side.pieces)):
+        piece, start = side.pieces[index], side.pieces[index].start
+        while start < piece.stop:
+            stop = chunk_end(side, piece, start)
+            for k in range(stop - start):
+                buffer[BUFFER_POINT, k] = slots[point, start + k]
+                buffer[GRADIENT, k], buffer[INVERSE_STEP, k] = (
+                    -slots[slope, start + k],
+                    balance * slots[METRIC, start + k],
+                )
+            if task == _STEP:
+                step_pieces(side.pieces, side.table, start, stop, buffer, False)
+            else:
+                total += evaluate_pieces(side.pieces, side.table, start, stop, buffer, task == _CONJUGATE)
+            for k in range(stop - start):
+                slots[target, start + k] = buffer[NEXT, k]
+            start = stop
+    return total
+
+
+def _tilted_value(table: Any, v: Lanes, tilt: Any) -> Lanes:
+    away = v - table[KINK]
+    slope = where(away < 0, table[LEFT], table[RIGHT])
+    return (where(abs(slope) < INF, slope, 0) - tilt + 0.5 * table[CURVATURE] * away) * away + table[OFFSET]
+
+
+@vectorised(lanes=4, sums=1)
+def _family_value(table: Any, slots: Any, target: Any, point: Any) -> Any:
+    lower = larger(table[LOWER], where(table[LEFT] <= -INF, table[KINK], -INF))
+    upper = -larger(-table[UPPER], where(table[RIGHT] >= INF, -table[KINK], -INF))
+    slots[target] = v = clip(slots[point], lower, upper)
+    return _tilted_value(table, v, 0)
+
+
+@vectorised(lanes=4, sums=1)
+def _family_conjugate(table: Any, slots: Any, slope: Any) -> Any:
+    left, right, curvature, lower, upper = (table[slot] for slot in (LEFT, RIGHT, CURVATURE, LOWER, UPPER))
+    flat = abs(curvature) <= 0
+    inside = clip(slots[slope], where(flat & (lower <= -INF), left, -INF), where(flat & (upper >= INF), right, INF))
+    over = inside - clip(inside, left, right)
+    best = clip(table[KINK] + where(abs(over) > 0, over / abs(curvature), 0), lower, upper)
+    slots[INSIDE] = inside
+    return inside * table[KINK] - _tilted_value(table, best, inside)
+
+
+@vectorised(lanes=4)
+def _family_prox(table: Any, slots: Any, point: Any, slope: Any, balance: Any) -> None:
+    t, kink = balance * where(slots[METRIC] > 0, slots[METRIC], 1), table[KINK]
+    pull = t * (slots[point] - kink) + slots[slope]
+    away = (pull - clip(pull, table[LEFT], table[RIGHT])) / (t + table[CURVATURE])
+    slots[PROX] = clip(kink + away, table[LOWER], table[UPPER])
+
+
+@routine
+def value(side: Side, target: int, point: int) -> float:
+    """slots[target] = the point of dom g nearest slots[point]. Returns g there."""
+    if side.is_family:
+        return _family_value(side.size, side.table, side.slots, target, point)
+    return over_chunks(side, _VALUE, target, point, point, 1.0)
+
+
+@routine
+def conjugate(side: Side, slope: int) -> float:
+    """INSIDE = the point of dom g* nearest slots[slope]. Returns g* there."""
+    if side.is_family:
+        return _family_conjugate(side.size, side.table, side.slots, slope)
+    return over_chunks(side, _CONJUGATE, INSIDE, slope, slope, 1.0)
+
+
+@routine
+def prox(side: Side, point: int, slope: int, balance: float) -> None:
+    """PROX = argmin g(v) − <slots[slope], v> + balance/2·‖v − slots[point]‖² in the metric."""
+    if side.is_family:
+        _family_prox(side.size, side.table, side.slots, point, slope, balance)
+    else:
+        over_chunks(side, _STEP, PROX, point, slope, balance)
+
+
+@vectorised(lanes=4, sums=4, maxima=2)
+def _sums(slots: Any, point: Any, slope: Any) -> tuple:
+    v, inside, inverse_norm = slots[point], slots[INSIDE], slots[INVERSE_NORM]
+    move = inside - slots[slope]
+    weighted = where(inverse_norm > 0, v * v / (inverse_norm * inverse_norm), 0)
+    totals = abs(v * move) - v * move, abs(v * slots[slope]), v * v, weighted
+    return *totals, abs(move * inverse_norm), abs(inside * inverse_norm)
+
+
+@routine
+def sums(side: Side, point: int, slope: int) -> Sums:
+    return Sums(value(side, INSIDE, point), conjugate(side, slope), *_sums(side.size, side.slots, point, slope))

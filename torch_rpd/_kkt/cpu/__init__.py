@@ -1,0 +1,1 @@
+"""The linearised optimality conditions on the CPU, one batch item at a time."""

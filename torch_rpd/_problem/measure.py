@@ -1,0 +1,168 @@
+"""The sums that a certificate needs, in torch: differentiable, on any device, and without waiting for it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.tensors import INF, divide, is_number, largest, like, root
+from ..functions._terms import Term
+from .certificate import (
+    Certificate,
+    Constants,
+    Sums,
+    allows_repair,
+    certificate,
+    repair_level,
+    rounding_level,
+    weighted_size,
+)
+from .problem import Saddle
+
+
+class Lines:
+    """Reductions over the rows or the columns. Here one process has them all; a subclass joins several processes'."""
+
+    def totals(self, *parts: Any) -> Sequence[Any]:
+        """The sums over all lines, from those over the lines at hand. Each part is a tensor or an array."""
+        return parts
+
+    def maxima(self, *parts: Any) -> Sequence[Any]:
+        return parts
+
+    def count(self, at_hand: int) -> int:
+        return at_hand
+
+    def agreed(self, numbers: Any) -> Any:
+        """Numbers that every process has worked out, and on which all will branch, made the same to the last bit."""
+        return numbers
+
+
+AT_HAND = Lines()
+
+
+class Point(NamedTuple):
+    """x and y in the domains of h and J, with Ax, −Aᵀy, h(x) and J(y)."""
+
+    x: Tensor
+    y: Tensor
+    image: Tensor
+    slope: Tensor
+    h: Tensor
+    J: Tensor
+
+
+class Side:
+    """h with the columns of A, or J with its rows. An empty line counts as having the mean norm."""
+
+    def __init__(self, term: Term, norms: Tensor, size: int, lines: Lines) -> None:
+        self.term, self.lines, self.count = term, lines, lines.count(size)
+        norms = norms + norms.new_zeros(size)
+        self.squared_norms, mean = norms.square(), lines.totals(norms.sum(-1))[0].unsqueeze(-1) / max(self.count, 1)
+        self.norms = torch.where(norms > 0, norms, torch.where(mean > 0, mean, 1.0))
+
+    def sums(self, v: Tensor, slope: Tensor, value: Tensor) -> Any:
+        inside, conjugate = self.term.nearest_dual(slope, v)
+        move, squares = inside - slope, v * v
+        slack = v * move
+        entries = slack.abs() - slack, (v * slope).abs(), squares, self.squared_norms * squares
+        totals = self.lines.totals(value, conjugate, *[entry.sum(-1) for entry in entries])
+        return Sums(*totals, *self.lines.maxima(largest(move / self.norms), largest(inside / self.norms)))
+
+
+class Certifier:
+    """Certifies points of one problem. With `rows`, J and y may have only some rows, but A's adjoint those of all."""
+
+    def __init__(self, saddle: Saddle, rows: Lines = AT_HAND) -> None:
+        (m, n), prototype = saddle.A.shape, saddle.prototype
+        row_norms, column_norms = (norms.to(saddle.dtype) for norms in saddle.A._line_norms(prototype))
+        self.saddle, self.rows = saddle, rows
+        self.h, self.J = Side(saddle.h, column_norms, n, AT_HAND), Side(saddle.J, row_norms, m, rows)
+        self.x_cold, self.y_cold = saddle.cold_start()
+        self.cold_slope, self.cold_image = -saddle.A.adjoint(self.y_cold), saddle.A.forward(self.x_cold)
+        low, high = (like(bound, prototype) + prototype.new_zeros(m) for bound in saddle.J.dual_domain())
+        offsets = [g.constant_part() + prototype.new_zeros(size) for g, size in ((saddle.h, n), (saddle.J, m))]
+        self.constraints, row_offsets = rows.totals(((low > -INF) | (high < INF)).sum(-1), offsets[1].sum(-1))
+        self.offsets = (offsets[0].sum(-1) + row_offsets).detach()
+
+    def projected(self, x: Tensor, y: Tensor, slope: Tensor) -> Point:
+        """`slope` is a guess at −Aᵀy, which a user's function needs."""
+        x, value = self.saddle.h.nearest(x, slope)
+        return self._with_dual(x, self.saddle.A.forward(x), value, y)
+
+    def _with_dual(self, x: Tensor, image: Tensor, h: Tensor, y: Tensor) -> Point:
+        y, value = self.saddle.J.nearest(y, image)
+        return Point(x, y, image, -self.saddle.A.adjoint(y), h, value)
+
+    def _sums(self, at: Point) -> tuple[Any, Any]:
+        return self.h.sums(at.x, at.slope, at.h), self.J.sums(at.y, at.image, at.J)
+
+    def _constants(self, at: Point, eps: float) -> Any:
+        """A user's function shows its conjugate only near a given point, so these are found anew for each."""
+        y, own = self.saddle.J.nearest(self.y_cold + torch.zeros_like(at.y), at.image)
+        slope = self.cold_slope + torch.zeros_like(at.x)
+        inside, conjugate = self.saddle.h.nearest_dual(slope, at.x)
+        loss = self.saddle.J.nearest_dual(self.cold_image + torch.zeros_like(at.y), at.y)[1]
+        own, loss, moved, y_squares = self.rows.totals(own, loss, (y - self.y_cold).abs().sum(-1), y.square().sum(-1))
+        # If y has moved, its slope is not the one above.
+        is_feasible = (inside == slope).all(-1) & (moved <= rounding_level(eps) * root(y_squares + own * own))
+        fields: list[Any] = [
+            eps,
+            torch.finfo(at.x.dtype).eps,
+            float(self.J.count),
+            float(self.h.count),
+            *[self.h.squared_norms.sum(-1), self.offsets, self.constraints > 0],
+            *[root(self.x_cold.square().mean(-1)), root(y_squares / max(self.J.count, 1))],
+            *[-own, torch.where(is_feasible, -own - conjugate, -INF), (loss + own).detach().abs().nan_to_num(0, 0)],
+        ]
+        return Constants(*fields)
+
+    @torch.no_grad()
+    def _noise(self, at: Point, x: Any, y: Any, known: Any) -> Tensor:
+        level, size = rounding_level(known.eps), weighted_size(x, known.columns, known.squared_norm).unsqueeze(-1)
+        dx, du = level * (at.x.abs() + size), level * (at.image.abs() + size * self.J.squared_norms.sqrt())
+        of_h = self.saddle.h.nearest(at.x + dx, at.slope)[1] + self.saddle.h.nearest(at.x - dx, at.slope)[1]
+        of_f = self.saddle.J.nearest_dual(at.image + du, at.y)[1] + self.saddle.J.nearest_dual(at.image - du, at.y)[1]
+        return (of_h + self.rows.totals(of_f)[0] - 2 * (x.value + y.conjugate)).clamp(min=0.0).nan_to_num(0.0, 0.0)
+
+    def _repaired(self, at: Point) -> tuple[Point, Tensor] | None:
+        """A point near y with −Aᵀy in dom h*, and the mask of the items that have one by construction."""
+        (A, h), (x, y) = self.saddle[:2], at[:2]
+        lower, upper = h.dual_domain()
+        if (is_number(lower, -INF) and is_number(upper, INF)) or not self.J.count:
+            return None
+        zeros = x.new_zeros(x.shape[-1])
+        possible, free = allows_repair(like(lower, x) + zeros, like(upper, x) + zeros)
+        # With an intercept, Σ a_i·y_i must be 0: the heavier of its positive and its negative part is shrunk.
+        terms = A.forward(free.to(x.dtype)) * y
+        sums = self.rows.totals(terms.clamp(min=0).sum(-1), -terms.clamp(max=0).sum(-1))
+        positive, negative = (total.unsqueeze(-1) for total in sums)
+        lighter = torch.minimum(positive, negative)
+        y = y * torch.where(terms > 0, divide(lighter, positive), torch.where(terms < 0, divide(lighter, negative), 1))
+        slope = torch.where(free, 0.0, -A.adjoint(y))
+        shrink = divide(h.nearest_dual(slope, x)[0], slope, 1.0).amin(-1, keepdim=True).clamp(0.0, 1.0)
+        return self._with_dual(x, at.image, at.h, y * shrink), possible & (self.constraints == 0)
+
+    def both(self, at: Point, eps: float) -> tuple[Certificate, Certificate]:
+        """The certificate with y as it is, and with y repaired where it can be. `eps` is that of the returned point."""
+        (x, y), known = self._sums(at), self._constants(at, eps)
+        noise = self._noise(at, x, y, known)
+        plain = Certificate(*torch.broadcast_tensors(*certificate(x, y, x, y, noise, known)))
+        repair = self._repaired(at)
+        if repair is None:
+            return plain, plain
+        near, is_used = repair[0], repair[1] & (plain.dual_residual > repair_level(eps))
+        fields = certificate(x, y, *self._sums(near), noise, known)
+        return plain, Certificate(*[torch.where(is_used, new, old) for new, old in zip(fields, plain)])
+
+
+def certify(saddle: Saddle, x: Tensor, y: Tensor) -> Certificate:
+    """The certificate of x (..., n) and y (..., m)."""
+    certifier = Certifier(saddle)
+    return certifier.both(certifier.projected(x, y, -saddle.A.adjoint(y)), torch.finfo(saddle.dtype).eps)[1]
+
+
+def primal_objective(saddle: Saddle, x: Tensor, y: Tensor) -> Tensor:
+    """h(x) + f(Ax), with Ax moved to the nearest point of dom f."""
+    return saddle.h.nearest(x, -saddle.A.adjoint(y))[1] + saddle.J.nearest_dual(saddle.A.forward(x), y)[1]

@@ -1,1 +1,0 @@
-"""The whole solver as one CPU kernel, for a matrix and functions that are sums over single entries."""

@@ -1,0 +1,1 @@
+"""The solver's kernels on the CPU, for a matrix and built-in functions."""

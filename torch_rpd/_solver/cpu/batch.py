@@ -1,0 +1,254 @@
+"""The loop on the CPU: each thread takes some items, one after another, so that each stays in cache."""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numba
+import numpy as np
+import torch
+from numba import types
+from numba.extending import overload_method
+from torch import Tensor
+
+from ..._kernels.cpu.arrays import Arrays, HostProblem, Tables, new_buffer
+from ..._kernels.cpu.compiling import INLINED, Indices, Table, Vector, entry_point, routine, share
+from ..._kernels.cpu.lanes import aligned_together, padded_length
+from ..._kernels.cpu.matrix import multiply, subtract_adjoint, with_values
+from ..._kernels.cpu.pieces import as_records
+from ..._kernels.cpu.primal import X_BAR
+from ..._kernels.cpu.rows import own
+from ..._kernels.cpu.sides import INVERSE_NORM, METRIC, POINT, SLOPE, Side, assign, erase, sums, value
+from ..._kernels.cpu.terms import entry_address
+from ..._problem.solution import RUNNING
+from ..._support import threads
+from ..._support.tensors import to_numpy
+from .. import rules
+from ..control import CERTIFICATE_FIELDS, NOTHING, Control, Controls
+from ..loop import take_round
+from ..prepare import Setup
+from . import checks, epochs
+from .checks import keep, load_best
+from .memory import ANCHOR, COLUMN_SLOTS, FAMILY_ROW, GENERAL_ROW, ROW_SLOTS, SCALE, WORK_SLOTS, Item
+
+# The entries of A that a thread visits before it comes back to Python: about a tenth of a second.
+_SLICE = 2e8
+# Only to decide whether a batch is worth several threads.
+_TYPICAL_PASSES = 50
+_NO_EDGES = np.zeros(0, np.uint32)
+_METHODS = {"advance": epochs.advance, "measure": checks.measure, "keep": keep, "restart": checks.restart}
+
+
+def _add_method(name: str, function: Any) -> None:
+    def method(item: Item, controls: Controls) -> Any:
+        return function(item, controls)
+
+    def typed(item: Item, controls: Controls) -> Any:
+        return method if item.instance_class is Item else None  # type: ignore[attr-defined]
+
+    overload_method(types.NamedTuple, name, **{"jit_options": INLINED})(typed)
+
+
+# To numba an `Item` has the methods of `Kernels`.
+for _name, _function in _METHODS.items():
+    _add_method(_name, _function)
+share(take_round)
+
+
+class Memory(NamedTuple):
+    """The arrays of the `Item`s. An item has those of the first group at its control's `slot`.
+
+    The second group, from the `Setup` and the cold start, may have a single row for all items.
+    """
+
+    columns: Tables
+    rows: Tables
+    work: Tables
+    family_rows: Annotated[np.ndarray, numba.from_dtype(FAMILY_ROW)[:, ::1]]
+    general_rows: Annotated[np.ndarray, numba.from_dtype(GENERAL_ROW)[:, ::1]]
+    order: Annotated[np.ndarray, types.uint32[:, ::1]]
+
+    column_metric: Table
+    row_metric: Table
+    inverse_column_norms: Table
+    inverse_row_norms: Table
+    x_kink: Table
+
+    best_x: Table
+    best_y: Table
+    certificates: Table
+    edges: Indices
+    lazy_epoch: int
+    full_epoch: int
+    resolve_entry: int
+    is_warm: bool
+
+
+@routine
+def _fill(side: Side, metric: Vector, inverse_norms: Vector) -> None:
+    slots = side.slots
+    for slot in range(slots.shape[0]):
+        for k in range(side.size, slots.shape[1]):
+            slots[slot, k] = 0
+    for k in range(side.size):
+        slots[METRIC, k], slots[INVERSE_NORM, k], slots[POINT, k] = metric[k], inverse_norms[k], 0
+
+
+@routine
+def _begin(item: Item, c: Control, x_kink: Vector, is_warm: bool) -> None:
+    """Measure the cold start for the certificate's constants, and go to the start."""
+    m, n, rows, columns, known = item.y.size, item.x.size, item.y.slots, item.x.slots, c.known
+    for slot in range(WORK_SLOTS):
+        for k in range(n, item.work.shape[1]):
+            item.work[slot, k] = 0
+    for k in range(n):
+        columns[POINT, k], columns[SCALE, k] = x_kink[k], columns[METRIC, k]
+    value(item.x, POINT, POINT)
+    value(item.y, POINT, POINT)
+    multiply(item.A, rows, SLOPE, columns, POINT)
+    erase(n, columns, SLOPE)
+    subtract_adjoint(item.A, columns, SLOPE, rows, POINT)
+    x, y = sums(item.x, POINT, SLOPE), sums(item.y, POINT, SLOPE)
+    known.x_cold, known.y_cold = math.sqrt(x.squares / known.columns), math.sqrt(y.squares / max(known.rows, 1.0))
+    known.least_f, known.least_objective = -y.value, -y.value - x.conjugate if x.violation == 0 else -math.inf
+    c.most_objective, loss = x.value + y.conjugate, abs(y.conjugate + y.value)
+    known.cold_loss = loss if loss < math.inf else 0.0
+    if is_warm:
+        load_best(item, POINT, SLOPE)
+    assign(n, columns, X_BAR, 1.0, POINT)
+    assign(n, columns, ANCHOR, 1.0, POINT)
+    assign(m, rows, ANCHOR, 1.0, POINT)
+
+
+@entry_point
+def _solve_items(
+    problem: Arrays,
+    memory: Memory,
+    buffers: tuple[Table, Table],
+    controls: Controls,
+    budget: float,
+    is_watched: bool,
+    start: int,
+    stop: int,
+) -> None:
+    """Give each unfinished item about `budget` entries' worth of work, or with 0 just certify its best point.
+
+    An item that converges at its first turn leaves its memory, which is still in cache, to the next.
+    """
+    h, J, slot = problem.h, problem.J, start
+    for b in range(start, stop):
+        c, alone = controls[b], controls[b : b + 1]
+        if c.status != RUNNING:
+            continue
+        is_new = c.slot < 0
+        s = c.slot = slot if is_new else c.slot
+        item = Item(
+            with_values(problem.A, problem.addresses[b if len(problem.addresses) > 1 else 0]),
+            memory.lazy_epoch if c.ridge > 0 else memory.full_epoch,
+            memory.resolve_entry,
+            Side(h.size, h.is_family, h.tables[own(h.tables, b)], h.pieces, buffers[0], memory.columns[s]),
+            Side(J.size, J.is_family, J.tables[own(J.tables, b)], J.pieces, buffers[1], memory.rows[s]),
+            memory.work[s],
+            memory.family_rows[s],
+            memory.general_rows[s],
+            memory.order[s],
+            memory.edges,
+            memory.best_x[b],
+            memory.best_y[b],
+            memory.certificates[b],
+        )
+        if is_new:
+            metric, norms, kink = memory.column_metric, memory.inverse_column_norms, memory.x_kink
+            _fill(item.x, metric[own(metric, b)], norms[own(norms, b)])
+            metric, norms = memory.row_metric, memory.inverse_row_norms
+            _fill(item.y, metric[own(metric, b)], norms[own(norms, b)])
+            _begin(item, c, kink[own(kink, b)], memory.is_warm)
+        c.budget = budget
+        if budget == 0:
+            c.keeps, c.is_ending = NOTHING, True
+            keep(item, alone)
+        while c.status == RUNNING and c.budget > 0 and not c.wants_look:
+            is_first = c.round_epochs == 0
+            take_round(item, alone)
+            if is_watched and not is_first and c.epochs_left == c.round_epochs:
+                break
+        slot += is_new and c.status != rules.CONVERGED
+
+
+class CpuBackend:
+    def __init__(self, problem: HostProblem, setup: Setup, start: tuple[Tensor, Tensor] | None) -> None:
+        (m, n), count, arrays, controls = problem.packed.A.shape, problem.count, problem.arrays, setup.controls
+        self.problem, self.batch, self.dtype = problem, problem.packed.batch, problem.matrix.values.dtype
+        edges = _NO_EDGES if setup.blocks.number >= m else setup.blocks.edges().astype(np.uint32)
+        is_general = not arrays.J.is_family or len(edges) > 0
+        self.arrays = (
+            arrays._replace(J=arrays.J._replace(pieces=as_records(problem.packed.J.pieces))) if is_general else arrays
+        )
+        self.largest_block = max([size for size, _ in setup.blocks.runs])
+        # Pages that are never touched cost nothing, and most items pass their memory on.
+        lines = (COLUMN_SLOTS, padded_length(n)), (ROW_SLOTS, padded_length(m)), (WORK_SLOTS, padded_length(n))
+        *slots, records = aligned_together(*[(count, *shape) for shape in (*lines, (8 * m,))])
+        unused, lazy = np.empty((count, 0)), np.count_nonzero(controls["ridge"])
+        results = np.empty((count, n)), np.empty((count, m)), np.empty((count, CERTIFICATE_FIELDS))
+        for result, given in zip(results, start or ()):
+            result.reshape(*self.batch, result.shape[-1])[...] = to_numpy(given)
+        for function in (
+            *_METHODS.values(),
+            rules.judge,
+            rules.decide,
+            rules.plan,
+            *[epochs.general_step] * is_general,
+        ):
+            function.load()
+        piece, *others = problem.packed.J.pieces
+        self.memory = Memory(
+            columns=slots[0],
+            rows=slots[1],
+            work=slots[2],
+            family_rows=(unused if is_general else records).view(FAMILY_ROW),
+            general_rows=(records if is_general else unused).view(GENERAL_ROW),
+            order=np.empty((count, setup.blocks.number if m else 0), np.uint32),
+            column_metric=np.ascontiguousarray(setup.column_metric),
+            row_metric=np.ascontiguousarray(setup.row_metric),
+            inverse_column_norms=np.ascontiguousarray(setup.inverse_column_norms),
+            inverse_row_norms=np.ascontiguousarray(setup.inverse_row_norms),
+            x_kink=np.ascontiguousarray(setup.x_kink),
+            best_x=results[0],
+            best_y=results[1],
+            certificates=results[2],
+            edges=edges,
+            lazy_epoch=epochs.lazy_epoch.load(*problem.matrix.types) if lazy else 0,
+            full_epoch=epochs.full_epoch.load(*problem.matrix.types) if lazy < count else 0,
+            resolve_entry=0 if others or piece.wrappers or len(edges) else entry_address(piece.kernel),
+            is_warm=start is not None,
+        )
+        work = count * _TYPICAL_PASSES * (arrays.A.entries + 30 * (m + n))
+        self.ranges = threads.split(count, work, 4 + int(work / _SLICE))
+
+    def _call(self, controls: np.ndarray, budget: float, is_watched: bool) -> None:
+        def task(start: int, stop: int) -> None:
+            buffers = new_buffer(self.arrays.h), new_buffer(self.arrays.J, self.largest_block)
+            _solve_items(self.arrays, self.memory, buffers, controls, budget, is_watched, start, stop)
+
+        threads.run(task, self.ranges)
+
+    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
+        running = max(int(np.count_nonzero(controls["status"] == RUNNING)), 1)
+        self._call(controls, float(_SLICE * min(len(self.ranges), torch.get_num_threads()) / running), is_watched)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array.reshape(self.batch + array.shape[1:]))
+
+    def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
+        memory, is_running = self.memory, RUNNING in controls["status"]
+        if is_running:
+            self._call(controls, 0.0, False)
+        arrays = memory.best_x, memory.best_y, memory.certificates
+        x, y, fields = [self._tensor(array.astype(self.dtype, copy=is_running)) for array in arrays]
+        return x, y, fields
+
+    def anchors(self, controls: np.ndarray) -> tuple[Tensor, Tensor]:
+        slots, (m, n) = controls["slot"], self.arrays.A[:2]
+        return self._tensor(self.memory.columns[slots, ANCHOR, :n]), self._tensor(self.memory.rows[slots, ANCHOR, :m])
+
+    def row_metric(self, controls: np.ndarray) -> Tensor:
+        return self._tensor(self.memory.rows[controls["slot"], METRIC, : self.arrays.A.m])

@@ -1,0 +1,189 @@
+"""What the CPU does at a check: it measures points, keeps the best, restarts, and finds the rows that are pinned."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..._kernels.cpu.compiling import routine
+from ..._kernels.cpu.lanes import larger, vectorised, where
+from ..._kernels.cpu.matrix import call_multiply, multiply, multiply_squares, subtract_adjoint
+from ..._kernels.cpu.measure import certify, error_of, repaired
+from ..._kernels.cpu.primal import X_BAR
+from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, assign, erase, prox, sums, value
+from ..._problem.solution import RUNNING
+from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
+from ..control import LAST, MEAN, NOTHING, Candidate, Control, Controls
+from ..rules import UNMOVED, squared_allowance
+from .memory import ANCHOR, EARLIER_IMAGE, RIVAL, RIVAL_SLOPE, SCALE, TOTAL, Item
+
+INF = math.inf
+
+
+@vectorised(lanes=4, sums=2)
+def _distances(slots: Any, point: Any) -> tuple:
+    step, travel = slots[PROX] - slots[point], slots[point] - slots[ANCHOR]
+    return slots[METRIC] * step * step, slots[METRIC] * travel * travel
+
+
+@routine
+def _measure_point(item: Item, c: Control, found: Candidate, point: int, slope: int) -> None:
+    x, y, w = sums(item.x, point, slope), sums(item.y, point, slope), c.balance
+    fields = certify(item.x, item.y, point, slope, x, y, c.most_objective, c.known)
+    found.objective, found.x_size = fields[0], math.sqrt(x.squares / c.known.columns)
+    found.error = found.estimate = error_of(fields)
+    if c.can_repair and fields[3] <= c.tol:
+        found.estimate = error_of(repaired(item.A, item.x, item.y, point, slope, x, y, fields, c.free, c.known))
+    prox(item.x, point, slope, w)
+    prox(item.y, point, slope, 1 / w)
+    x_step, found.x_travel = _distances(item.x.size, item.x.slots, point)
+    y_step, found.y_travel = _distances(item.y.size, item.y.slots, point)
+    found.x_step, found.y_step = x_step * w * w, y_step / (w * w)
+
+
+@vectorised(lanes=4)
+def _mean_of_rows(rows: Any, inverse_time: Any) -> None:
+    rows[SPARE] = -inverse_time * rows[TOTAL]
+    rows[RIVAL] = rows[POINT] + rows[SPARE]
+
+
+@routine
+def measure(item: Item, controls: Controls) -> None:
+    c, m, n, rows, columns = controls[0], item.y.size, item.x.size, item.y.slots, item.x.slots
+    if c.rival == NOTHING:
+        if c.round_epochs > 0:
+            multiply(item.A, rows, SLOPE, columns, POINT)
+    else:
+        is_mean = c.rival == MEAN
+        assign(n, columns, RIVAL, 1 / c.since_restart if is_mean else 0.0, TOTAL)
+        _mean_of_rows(m, rows, 1 / c.since_restart if is_mean else 0.0)
+        value(item.x, RIVAL, RIVAL)
+        value(item.y, RIVAL, RIVAL)
+        assign(n, columns, RIVAL_SLOPE, 1.0, SLOPE)
+        subtract_adjoint(item.A, columns, RIVAL_SLOPE, rows, SPARE)
+        call_multiply(item.A.multiply, None, None, item.A, rows, (SLOPE, RIVAL_SLOPE), columns, (POINT, RIVAL))
+    _measure_point(item, c, c.last, POINT, SLOPE)
+    if c.rival != NOTHING and not c.last.estimate <= c.tol:
+        _measure_point(item, c, c.other, RIVAL, RIVAL_SLOPE)
+
+
+@routine
+def load_best(item: Item, point: int, slope: int) -> None:
+    """The stored x and y, moved into the domains, with fresh products."""
+    for side, stored in ((item.x, item.best_x), (item.y, item.best_y)):
+        for k in range(side.size):
+            side.slots[point, k] = stored[k]
+        value(side, point, point)
+    multiply(item.A, item.y.slots, slope, item.x.slots, point)
+    erase(item.x.size, item.x.slots, slope)
+    subtract_adjoint(item.A, item.x.slots, slope, item.y.slots, point)
+
+
+@routine
+def keep(item: Item, controls: Controls) -> None:
+    c = controls[0]
+    if c.keeps != NOTHING:
+        point, is_single = POINT if c.keeps == LAST else RIVAL, c.known.eps > 1e-10
+        for side, stored in ((item.x, item.best_x), (item.y, item.best_y)):
+            for k in range(side.size):
+                stored[k] = np.float32(side.slots[point, k]) if is_single else side.slots[point, k]
+    if c.is_ending:
+        load_best(item, RIVAL, RIVAL_SLOPE)
+        x, y = sums(item.x, RIVAL, RIVAL_SLOPE), sums(item.y, RIVAL, RIVAL_SLOPE)
+        fields = certify(item.x, item.y, RIVAL, RIVAL_SLOPE, x, y, c.most_objective, c.known)
+        if c.can_repair:
+            fields = repaired(item.A, item.x, item.y, RIVAL, RIVAL_SLOPE, x, y, fields, c.free, c.known)
+        for k in range(len(item.certificate)):
+            item.certificate[k] = fields[k]
+        c.final_error = error_of(fields)
+
+
+@vectorised(lanes=4)
+def _floor_metric(columns: Any, h: Any, balance: Any) -> None:
+    columns[METRIC] = metric = larger(columns[SCALE], h[CURVATURE] / balance)
+    columns[SPARE] = where(metric > 0, 1 / metric, 0)
+
+
+@vectorised(lanes=4)
+def _take_metric(rows: Any) -> None:
+    rows[METRIC] = where(rows[SPARE] > 0, rows[SPARE], rows[METRIC])  # any step suits an empty row
+
+
+@vectorised(lanes=4, sums=1)
+def _movement(rows: Any) -> Any:
+    move = rows[SLOPE] - rows[EARLIER_IMAGE]
+    return where(rows[METRIC] > 0, move * move / rows[METRIC], 0)
+
+
+@vectorised(lanes=4)
+def _mark_family(rows: Any, J: Any, typical: Any, caution: Any) -> None:
+    """SPARE > 0 where <A_j, x> lies deeper inside ∂J_j(y_j) than it is likely to move."""
+    y, kink = rows[POINT], J[KINK]
+    image = rows[SLOPE] - J[CURVATURE] * (y - kink)
+    below = where(y <= J[LOWER], -INF, where(y <= kink, J[LEFT], J[RIGHT]))
+    above = where(y >= J[UPPER], INF, where(y >= kink, J[RIGHT], J[LEFT]))
+    margin, move = -larger(below - image, image - above), rows[SLOPE] - rows[EARLIER_IMAGE]
+    rows[SPARE] = margin * abs(margin) - squared_allowance(move, rows[METRIC], typical, caution)
+
+
+@vectorised(lanes=4)
+def _pose_trial(rows: Any, typical: Any, caution: Any, sign: Any) -> None:
+    reach = squared_allowance(rows[SLOPE] - rows[EARLIER_IMAGE], rows[METRIC], typical, caution).sqrt()
+    rows[RIVAL_SLOPE] = rows[SLOPE] + sign * where(rows[SLOPE] < 0, -reach, reach)
+
+
+@vectorised(lanes=4)
+def _mark_unmoved(rows: Any, balance: Any, level: Any) -> None:
+    rounding = level * (abs(rows[POINT]) + abs(rows[RIVAL_SLOPE]) * balance / rows[METRIC])
+    rows[SPARE] = where(abs(rows[PROX] - rows[POINT]) <= rounding, rows[SPARE], 0)
+
+
+@routine
+def _choose_working_set(item: Item, c: Control) -> None:
+    m, rows, edges = item.y.size, item.y.slots, item.edges
+    erase(m, rows, SPARE)
+    if c.caution < INF:
+        typical = _movement(m, rows) / c.known.rows
+        if item.y.is_family:
+            _mark_family(m, rows, item.y.table, typical, c.caution)
+        else:
+            assign(m, rows, SPARE, 1.0, METRIC)
+            for sign in (1.0, -1.0):
+                _pose_trial(m, rows, typical, c.caution, sign)
+                prox(item.y, POINT, RIVAL_SLOPE, 1 / c.balance)
+                _mark_unmoved(m, rows, c.balance, UNMOVED * c.iteration_eps)
+    assign(m, rows, EARLIER_IMAGE, 1.0, SLOPE)
+    members = taken = 0
+    for block in range(len(item.order)):
+        low, high, is_pinned = block, block + 1, True
+        if len(edges):
+            low, high = edges[block], edges[block + 1]
+        for j in range(low, high):
+            is_pinned &= rows[SPARE, j] > 0
+        item.order[members] = block
+        members, taken = members + (not is_pinned), taken + (high - low) * (not is_pinned)
+    if m and not members:
+        item.order[0], members, taken = 0, 1, edges[1] if len(edges) else 1  # x moves only in a step
+    c.members, c.share = members, taken / m if m else 1.0
+
+
+@routine
+def restart(item: Item, controls: Controls) -> None:
+    c = controls[0]
+    if c.status != RUNNING:
+        return
+    if c.restarts_from != NOTHING:
+        for side in (item.x, item.y):
+            if c.restarts_from == MEAN:
+                assign(side.size, side.slots, POINT, 1.0, RIVAL)
+                assign(side.size, side.slots, SLOPE, 1.0, RIVAL_SLOPE)
+            assign(side.size, side.slots, ANCHOR, 1.0, POINT)
+            erase(side.size, side.slots, TOTAL)
+        if c.restarts_from == MEAN:
+            assign(item.x.size, item.x.slots, X_BAR, 1.0, POINT)
+    if c.needs_metric:
+        _floor_metric(item.x.size, item.x.slots, item.x.table, c.balance)
+        erase(item.y.size, item.y.slots, SPARE)
+        multiply_squares(item.A, item.y.slots, SPARE, item.x.slots, SPARE)
+        _take_metric(item.y.size, item.y.slots)
+    _choose_working_set(item, c)

@@ -1,0 +1,171 @@
+"""The form in which a problem is iterated on: its back end, without empty columns, or at first as its dual."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.cpu import as_array
+from .._kernels.cpu.arrays import HostProblem
+from .._problem.measure import certify
+from .._problem.options import Settings
+from .._problem.packed import Packed, pack_problem
+from .._problem.problem import Saddle, indivisible_blocks
+from .._problem.solution import RUNNING, Outcome, Status
+from .._support.tensors import Value, is_number
+from ..functions._terms import Family
+from ..operators._convert import as_operator
+from ..operators._dense import Dense
+from ..operators._sparse import Sparse
+from .cpu.batch import CpuBackend
+from .prepare import prepare
+from .products import HostProducts, TensorProducts, count_columns
+from .run import Run, StepSizes
+from .tensors import TorchBackend
+
+# With more entries to a column than this, few are empty, and passes over the columns are cheap beside an epoch.
+_FEW_ENTRIES = 4
+# Fewer columns cost less than looking for the empty ones.
+_FEWEST_COLUMNS = 1000
+# The transpose is a copy, so a larger matrix does without.
+_MOST_DENSE_ENTRIES, _MOST_NONZEROS = 2**20, 2**23
+# The dual's certificate is not the problem's own; this margin mostly makes up for that.
+_TIGHTER = 0.1
+# On the dual a group of h is a block, and with fewer blocks than this its steps are short.
+_FEWEST_GROUPS = 8
+
+Start = tuple[Tensor, Tensor] | None
+
+
+def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) -> Run:
+    host = HostProblem(packed)
+    blocks = saddle.blocks if settings.has_fixed_blocks else indivisible_blocks(saddle.J, saddle.A.shape[0])
+    setup = prepare(saddle, HostProducts(host), blocks, settings)
+    run = Run(saddle, CpuBackend(host, setup, start), setup.controls)
+    run.host = host
+    return run
+
+
+def _packed(saddle: Saddle) -> Packed:
+    packed = pack_problem(saddle)
+    assert packed is not None
+    return packed
+
+
+def occupied_columns(saddle: Saddle) -> Tensor | None:
+    """Those of a very wide sparse matrix, such as one of hashed features, if x is 0 on the others."""
+    A, h, n = saddle.A, saddle.h, saddle.A.shape[1]
+    if not isinstance(A, Sparse) or n < _FEWEST_COLUMNS or not 0 < len(A.values) < _FEW_ENTRIES * n:
+        return None
+    if not isinstance(h, Family) or not (is_number(h.kink, 0.0) and is_number(h.offset, 0.0) and h.is_unbounded()):
+        return None
+    is_least_at_zero = torch.as_tensor(h.left <= 0).all() and torch.as_tensor(h.right >= 0).all()
+    return torch.from_numpy(np.flatnonzero(count_columns(as_array(A.indices), n) > 0)) if is_least_at_zero else None
+
+
+def _narrowed(saddle: Saddle, kept: Tensor) -> Saddle:
+    A, n = saddle.A, saddle.A.shape[1]
+    assert isinstance(A, Sparse)
+    places = np.empty(n, np.int32)
+    places[kept.numpy()] = np.arange(len(kept))
+
+    def narrowed(value: Value) -> Value:
+        return value[..., kept] if isinstance(value, Tensor) and value.shape[-1:] == (n,) else value
+
+    A = Sparse(A.values, A.indptr, torch.from_numpy(places.take(as_array(A.indices))), len(kept))
+    return saddle._replace(A=A, h=saddle.h.rebuilt(tuple(map(narrowed, saddle.h.parameters))))
+
+
+def suits_the_dual(saddle: Saddle, packed: Packed) -> bool:
+    """Wide least squares with a kinked or bounded h, such as a Lasso.
+
+    In its dual, min_y J(y) + h*(−Aᵀy), the rows are the columns of A. So the working set leaves out the entries of x
+    that stay 0, and the steps are lazy.
+    """
+    (m, n), (h, J) = saddle.A.shape, saddle[1:3]
+    if not 0 < m < n or packed.A.values.numel() > (
+        _MOST_NONZEROS if isinstance(packed.A, Sparse) else _MOST_DENSE_ENTRIES
+    ):
+        return False
+    if (
+        h.is_quadratic()
+        or not J.is_quadratic()
+        or any([p.group > max(n // _FEWEST_GROUPS, 1) for p in packed.h.pieces])
+    ):
+        return False
+    return bool(torch.as_tensor(J.quadratic_part() > 0).all())
+
+
+def _dual_of(saddle: Saddle) -> Saddle:
+    A = saddle.A
+    transposed = as_operator("A", -A.to_scipy().T.tocsr())[0] if isinstance(A, Sparse) else Dense(-A._tensors()[0].mT)
+    return saddle._replace(A=transposed, h=saddle.J, J=saddle.h)
+
+
+class FormedRun:
+    """A `Run` on another form of the problem, with results for the problem as it was given."""
+
+    def __init__(self, saddle: Saddle, packed: Packed | None, start: Start, settings: Settings, backend: str) -> None:
+        """`packed` is given for the CPU kernels."""
+        self.given, self.saddle, self.settings, self.is_on_dual = saddle, saddle, settings, False
+        self.kept = None if packed is None or settings.has_fixed_blocks else occupied_columns(saddle)
+        if packed is None:
+            setup = prepare(saddle, TensorProducts(saddle), saddle.blocks, settings._replace(has_fixed_blocks=True))
+            self.run = Run(saddle, TorchBackend(saddle, setup, start, backend), setup.controls)
+            return
+        is_cold = start is None and settings.max_epochs >= 10 and not settings.has_fixed_blocks
+        self.is_on_dual = is_cold and suits_the_dual(saddle, packed)
+        if self.kept is not None:
+            self.saddle, start = _narrowed(saddle, self.kept), start and (start[0][..., self.kept], start[1])
+            packed = _packed(self.saddle)
+        self.packed = packed
+        if self.is_on_dual:
+            dual, limits = _dual_of(self.saddle), (_TIGHTER * settings.tol, settings.max_epochs // 2)
+            self.run = _on_cpu(dual, _packed(dual), None, settings._replace(tol=limits[0], max_epochs=limits[1]))
+        else:
+            self._begin(start)
+
+    def _begin(self, start: Start) -> None:
+        self.run, self.is_on_dual = _on_cpu(self.saddle, self.packed, start, self.settings), False
+        self.run.controls["known"]["columns"] = self.given.A.shape[1]
+
+    def _leave_dual(self) -> None:
+        """The problem itself takes over, usually just to certify the point."""
+        earlier, (y, x, *_) = self.run.controls, self.run.outcome()
+        self._begin((x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0)))
+        for name in ("epochs", "steps"):
+            self.run.controls[name] = earlier[name]
+        self.run.controls["best_epochs"] = earlier["epochs"]
+
+    def advance(self, is_watched: bool) -> bool:
+        if self.is_on_dual and not self.run.advance(is_watched):
+            self._leave_dual()
+        return self.is_on_dual or self.run.advance(is_watched)
+
+    def stop(self, status: Status, items: np.ndarray | bool = True) -> None:
+        """End those of these items that are unfinished."""
+        if self.is_on_dual:
+            self._leave_dual()
+            self.run.advance(True)
+        self.run.stop(items & self.run.is_running(), status)
+
+    def outcome(self) -> Outcome:
+        outcome = self.run.outcome()
+        x, y = (outcome.y, outcome.x) if self.is_on_dual else outcome[:2]
+        if self.kept is not None:
+            x = x.new_zeros(*x.shape[:-1], self.given.A.shape[1]).index_copy_(-1, self.kept, x)
+        if not self.is_on_dual:
+            return outcome if self.kept is None else outcome._replace(x=x, host=None)
+        status, certificate = (
+            torch.full_like(outcome.verdict.status, RUNNING),
+            torch.stack(certify(self.given, x, y), -1),
+        )
+        return Outcome(x, y, outcome.verdict._replace(status=status, certificate=certificate))
+
+    def most_epochs(self) -> float:
+        return self.run.most_epochs()
+
+    def step_sizes(self) -> StepSizes:
+        steps, tau, eta, balance = sizes = self.run.step_sizes()
+        if not self.is_on_dual:
+            return sizes
+        return StepSizes(steps, eta[..., None].expand(*eta.shape, self.saddle.A.shape[0]), tau.mean(-1), 1 / balance)

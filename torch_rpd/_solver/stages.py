@@ -1,0 +1,53 @@
+"""From a lowered problem to its outcome."""
+
+import time
+from collections.abc import Callable
+
+import torch
+
+from .._problem.options import Options, Settings
+from .._problem.packed import Packed
+from .._problem.problem import Saddle
+from .._problem.solution import Outcome, Status, Verdict
+from .._support.tensors import count_items, to_numpy
+from .control import CERTIFICATE_FIELDS
+from .forms import FormedRun, Start
+
+
+def _of_no_items(saddle: Saddle) -> Outcome:
+    (m, n), batch, new = saddle.A.shape, saddle.batch, saddle.prototype.new_empty
+    verdict = Verdict(new(batch, dtype=torch.int64), new(batch), new(*batch, CERTIFICATE_FIELDS))
+    return Outcome(new(*batch, n), new(*batch, m), verdict, True)
+
+
+def run_to_end(
+    saddle: Saddle,
+    packed: Packed | None,
+    start: Start,
+    options: Options,
+    seed: int,
+    watch: Callable[[FormedRun, bool], None] | None = None,
+    is_watched: bool = False,
+) -> Outcome:
+    """`watch` gets the run, and whether it has ended, after each stretch of work; if `is_watched`, after each check."""
+    if not count_items(saddle.batch):
+        return _of_no_items(saddle)
+    began, has_nan, is_running = time.monotonic(), saddle.nan_items(), True
+    settings = Settings(options.tol, options.max_epochs, seed, options.keeps_blocks)
+    run = FormedRun(saddle, packed if options.runs_on_cpu(saddle.device) else None, start, settings, options.backend)
+    while is_running:
+        is_running = run.advance(is_watched or options.max_time < 1)
+        if is_running and has_nan is not None and not run.is_on_dual:
+            run.stop(Status.NUMERICAL_FAILURE, to_numpy(has_nan).reshape(-1))
+        if is_running and time.monotonic() - began > options.max_time:
+            run.stop(Status.MAX_TIME)
+        is_running = is_running and (run.is_on_dual or bool(run.run.is_running().any()))
+        if watch is not None:
+            watch(run, not is_running)
+    outcome = run.outcome()
+    if has_nan is None:
+        return outcome
+    status, epochs, certificate = outcome.verdict
+    status = torch.where(has_nan, Status.NUMERICAL_FAILURE.value, status)
+    verdict = Verdict(status, epochs, torch.where(has_nan[..., None], torch.nan, certificate))
+    return outcome._replace(verdict=verdict, has_converged=False)
