@@ -139,9 +139,10 @@ def test_the_compiled_solver_claims_nothing_that_clarabel_denies():
     assert outcomes["converged", "converged"] >= 0.95 * solvable > 150
 
 
-def test_the_solver_in_torch_claims_nothing_that_clarabel_denies():
-    outcomes = collections.Counter(check(seed, "torch", 100) for seed in range(200, 225))
-    assert outcomes["converged", "converged"] >= 10
+def test_the_solver_in_torch_converges_and_claims_nothing_that_clarabel_denies():
+    outcomes = collections.Counter(check(seed, "torch", 2000) for seed in range(200, 230))
+    solvable = sum(count for (_, truth), count in outcomes.items() if truth == "converged")
+    assert outcomes["converged", "converged"] >= solvable - 1 >= 25
 
 
 if __name__ == "__main__":
