@@ -154,11 +154,11 @@ def test_rows_that_differ_only_below_rounding_of_their_sum_are_not_merged(layout
     assert len(as_samples(X, np.array([0.0, 0.0, 1.0]), np.ones(3), False).weights) == 3
 
 
-def test_class_weights_are_sample_weights_and_a_class_without_weight_is_gone():
+def test_class_weights_are_sample_weights():
     X, y = datasets.load_iris(return_X_y=True)
     by_class = RPDClassifier("logistic", class_weight={0: 0, 1: 3, 2: 1}, tol=1e-12).fit(X, y)
     by_sample = RPDClassifier("logistic", tol=1e-12).fit(X, y, np.array([0, 3, 1])[y])
-    assert by_class.classes_.tolist() == by_sample.classes_.tolist() == [1, 2]
+    assert by_class.classes_.tolist() == by_sample.classes_.tolist() == [0, 1, 2]
     assert_same_model(by_class, by_sample, 1e-3)
 
 

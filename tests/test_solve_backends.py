@@ -26,7 +26,7 @@ FUNCTIONS = {
 def checks(problem, backend):
     """What the callback is told, and the solution."""
     seen, generator = [], torch.Generator().manual_seed(1)
-    solution = rpd.solve(problem, tol=1e-6, backend=backend, generator=generator, callback=seen.append)
+    solution = rpd.solve(problem, tol=1e-6, backend=backend, generator=generator, callback=seen.append, polish=False)
     return seen, solution
 
 

@@ -13,13 +13,13 @@ from torch.testing import assert_close
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd import operators
-from torch_rpd._kkt import implicit, linearised
+from torch_rpd._kkt import corrections, linearised
 from torch_rpd._solver import forms
 
 
 def solve(problem, tol=1e-6, max_epochs=20_000, **options):
     """Every solve of this file."""
-    solution = rpd.solve(problem, tol=tol, max_epochs=max_epochs, **options)
+    solution = rpd.solve(problem, tol=tol, max_epochs=max_epochs, polish=False, **options)
     assert solution.status == "converged"
     return solution
 
@@ -87,7 +87,7 @@ def compiled_only(monkeypatch):
     def context():
         with monkeypatch.context() as patch:
             patch.setattr(forms, "TorchBackend", refuse)
-            for module in (linearised, implicit):
+            for module in (linearised, corrections):
                 patch.setattr(module, "solve_linearised", refuse)
             yield
 
@@ -162,7 +162,7 @@ def assert_compiled_both_ways(build, inputs, compiled_only):
     inputs = [v.clone().requires_grad_() for v in inputs]
 
     def result(**options):
-        solution = solve(build(*inputs), 1e-10, **options)
+        solution = solve(build(*inputs), 1e-13, **options)
         loss = solution.x @ normal(len(solution.x), seed=1) + solution.y @ normal(len(solution.y), seed=2)
         return solution.x, solution.y, *torch.autograd.grad(loss, inputs, materialize_grads=True)
 

@@ -21,7 +21,7 @@ def _problems(dtype: torch.dtype, is_sparse: bool) -> list[Problem]:
     """With a lazy step, with a full one, and with functions outside the scalar family as f, as h and as both."""
     A = torch.eye(2, dtype=dtype).to_sparse() if is_sparse else torch.eye(2, dtype=dtype)
     target = torch.ones(2, dtype=dtype, requires_grad=True)
-    losses = functions.SquaredL2(center=target), functions.SquaredL2(center=target) + functions.Ball(2.0)
+    losses = functions.SquaredL2(center=target), functions.Logistic(torch.ones(2), target)
     pairs = [(losses[0], functions.L1(0.5)), *itertools.product(losses, (functions.SquaredL2(), functions.Ball()))]
     return [Problem(A, f, h) for f, h in pairs]
 
@@ -37,7 +37,8 @@ def _main() -> None:
     for dtype, is_sparse in itertools.product((torch.float32, torch.float64), (False, True)):
         print(f"{dtype}, {'sparse' if is_sparse else 'dense'}", flush=True)
         for problem in _problems(dtype, is_sparse):
-            solve(problem).x.sum().backward()
+            for polish in (True, False):
+                solve(problem, polish=polish).x.sum().backward()
             if not is_solver_only:
                 RPDLayer(1)(problem).x.sum().backward()
     print(f"The kernels are cached, after {time.monotonic() - began:.0f} s.")

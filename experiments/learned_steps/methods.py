@@ -57,7 +57,8 @@ def adaptive(reference: Reference, epochs: int) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rpd.AccuracyWarning)
         points = [
-            rpd.solve(problem, tol=1e-12, max_epochs=epochs, generator=generator).x for generator in _generators()
+            rpd.solve(problem, tol=1e-12, max_epochs=epochs, generator=generator, polish=False).x
+            for generator in _generators()
         ]
     return reference.suboptimality(torch.stack(points)).mean().item()
 

@@ -22,3 +22,8 @@ def null_level(eps: float) -> float:
 
 def most_iterations(unknowns: int) -> int:
     return min(50 * unknowns + 100, 20_000)
+
+
+def error_estimate(residual: Any, goal: Any, solution: Any, response: Any) -> Any:
+    """Of the solution, relative, from three norms and the least ‖K·r‖/‖r‖ of any residual, which estimates 1/‖K⁻¹‖."""
+    return residual / goal + residual / (response * (solution + goal))

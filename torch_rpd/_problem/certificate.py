@@ -11,6 +11,9 @@ from torch import Tensor
 
 from .._support.elementwise import larger, ratio, square_root, where
 
+# The stand-in for a weight of 0 leaves less than this in the objective.
+_NO_WEIGHT = 1e-110
+
 
 class Certificate(NamedTuple):
     """Each has shape (...). `gap` is absolute; the last three are relative."""
@@ -70,6 +73,15 @@ def repair_level(eps: Any) -> Any:
     return max(16 * eps, 1e-9)
 
 
+def slope_rounding(y: Any, known: Any) -> Any:
+    """How far rounding y moves an entry of Aᵀy, over its column's norm.
+
+    A ridge λ adds that squared over 2λ to the gap, and beside large columns no y would certify anything. So an entry
+    this close to a subgradient of h is moved there, and the move counts as a residual, as it does without the ridge.
+    """
+    return rounding_level(known.eps) * square_root(y.squares / max(known.rows, 1.0))
+
+
 def weighted_size(side: Any, count: Any, squared_norm: Any) -> Any:
     """The root mean square of v, weighted by its lines' squared norms. Unlike the plain one, it ignores short lines."""
     return square_root(ratio(side.weighted_squares, squared_norm, side.squares / max(count, 1.0)))
@@ -78,11 +90,13 @@ def weighted_size(side: Any, count: Any, squared_norm: Any) -> Any:
 def residual(side: Any, other: Any, count: Any, cold_size: Any, known: Any) -> Any:
     """How far the slope of `side` is from its domain, beside the size of the other point, which has `count` entries."""
     typical = square_root(other.squares / max(count, 1.0))
+    size = larger(side.size, typical)
     # Badly scaled lines make this small: the entries of short lines are then huge, and would excuse any violation.
-    # Without its floor, a residual of 1e-4 could be below rounding.
+    # They excuse only their rounding.
     skew = ratio(weighted_size(other, count, known.squared_norm), typical, 1.0)
-    skew = where(skew > 1, 1.0, where(skew < known.eps ** (1 / 3), known.eps ** (1 / 3), skew))
-    relative = ratio(side.violation, larger(side.size, typical) * skew, 1.0)
+    beyond_rounding = side.violation - rounding_level(known.eps) * size
+    skewed = ratio(beyond_rounding, size * where(skew < known.eps, known.eps, skew), 0.0)
+    relative = larger(ratio(side.violation, size, 1.0), skewed)
     # A point near 0 has no size of its own, but the rounding errors of the start that it was computed from.
     beside_start = ratio(side.violation, cold_size, where(side.violation == 0, 0.0, relative))
     return where((beside_start <= rounding_level(known.eps)) & (beside_start < relative), beside_start, relative)
@@ -102,7 +116,9 @@ def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any
     # depends on y or on earlier iterates, which can be of any size.
     resolution = rounding_level(known.sum_eps) * (abs(x.value) + abs(y.conjugate) + known.offsets)
     # An error in Ax of rounding beside the cold start's leaves this much of a quadratic loss.
-    resolution = resolution + rounding_level(known.eps) ** 2 * known.cold_loss
+    resolution = resolution + rounding_level(known.eps) ** 2 * known.cold_loss + _NO_WEIGHT
+    # An x that has run off has rounding errors of any size, and they excuse no loss above that of the cold start.
+    noise = where(y.conjugate - known.least_f <= 2 * known.cold_loss + resolution, noise, 0.0)
     closes = (objective - known.least_objective <= resolution + noise) & (resolution + noise < math.inf)
     gap, dual = where(closes, objective - known.least_objective, gap), where(closes, known.least_objective, dual)
     gap, dual_residual = where(gap < 0, 0.0, gap), where(closes, 0.0, dual_residual)

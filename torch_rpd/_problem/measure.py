@@ -16,6 +16,7 @@ from .certificate import (
     certificate,
     repair_level,
     rounding_level,
+    slope_rounding,
     weighted_size,
 )
 from .problem import Saddle
@@ -62,8 +63,10 @@ class Side:
         self.squared_norms, mean = norms.square(), lines.totals(norms.sum(-1))[0].unsqueeze(-1) / max(self.count, 1)
         self.norms = torch.where(norms > 0, norms, torch.where(mean > 0, mean, 1.0))
 
-    def sums(self, v: Tensor, slope: Tensor, value: Tensor) -> Any:
-        inside, conjugate = self.term.nearest_dual(slope, v)
+    def sums(self, v: Tensor, slope: Tensor, value: Tensor, room: Tensor | None = None) -> Any:
+        """`room` is the slope's rounding error for a line of norm 1."""
+        near = slope if room is None else self.term.snapped(slope, v, room.unsqueeze(-1) * self.norms)
+        inside, conjugate = self.term.nearest_dual(near, v)
         move, squares = inside - slope, v * v
         slack = v * move
         entries = slack.abs() - slack, (v * slope).abs(), squares, self.squared_norms * squares
@@ -95,8 +98,9 @@ class Certifier:
         y, value = self.saddle.J.nearest(y, image)
         return Point(x, y, image, -self.saddle.A.adjoint(y), h, value)
 
-    def _sums(self, at: Point) -> tuple[Any, Any]:
-        return self.h.sums(at.x, at.slope, at.h), self.J.sums(at.y, at.image, at.J)
+    def _sums(self, at: Point, known: Any) -> tuple[Any, Any]:
+        y = self.J.sums(at.y, at.image, at.J)
+        return self.h.sums(at.x, at.slope, at.h, slope_rounding(y, known)), y
 
     def _constants(self, at: Point, eps: float) -> Any:
         """A user's function shows its conjugate only near a given point, so these are found anew for each."""
@@ -146,14 +150,15 @@ class Certifier:
 
     def both(self, at: Point, eps: float) -> tuple[Certificate, Certificate]:
         """The certificate with y as it is, and with y repaired where it can be. `eps` is that of the returned point."""
-        (x, y), known = self._sums(at), self._constants(at, eps)
+        known = self._constants(at, eps)
+        x, y = self._sums(at, known)
         noise = self._noise(at, x, y, known)
         plain = Certificate(*torch.broadcast_tensors(*certificate(x, y, x, y, noise, known)))
         repair = self._repaired(at)
         if repair is None:
             return plain, plain
         near, is_used = repair[0], repair[1] & (plain.dual_residual > repair_level(eps))
-        fields = certificate(x, y, *self._sums(near), noise, known)
+        fields = certificate(x, y, *self._sums(near, known), noise, known)
         return plain, Certificate(*[torch.where(is_used, new, old) for new, old in zip(fields, plain)])
 
 

@@ -7,27 +7,42 @@ import torch
 
 
 class Options(NamedTuple):
-    """`keeps_blocks` makes the CPU kernels take the problem's blocks, as the other back ends always do."""
+    """`keeps_blocks` makes the CPU kernels take the problem's blocks, as the other back ends always do.
+
+    With `insists`, `polish=None` takes the finish unless it is very costly, and not only where it is cheap.
+    """
 
     tol: float
     backend: str
     max_epochs: float = math.inf
     max_time: float = math.inf
     keeps_blocks: bool = False
+    polish: bool | None = None
+    insists: bool = False
+    wants_gradient: bool = False
+    is_warm: bool = False  # the caller gave a start, whose active set may still hold
 
     def runs_on_cpu(self, device: torch.device) -> bool:
         """Whether the CPU kernels take the problem, given that it can be packed."""
         return self.backend in ("auto", "numba") and device.type == "cpu"
 
     def as_numbers(self) -> list[float]:
-        """All but the back end, for a custom op. 0 stands for infinity, which torch.compile cannot write out."""
-        numbers = self.tol, self.max_epochs, self.max_time, self.keeps_blocks
-        return [0.0 if number == math.inf else float(number) for number in numbers]
+        """All but the back end, for a custom op. −1 stands for None and infinity, which it cannot take."""
+        return [-1.0 if number is None or number == math.inf else float(number) for number in (self.tol, *self[2:])]  # type: ignore[arg-type]
 
     @staticmethod
     def of(numbers: list[float], backend: str) -> "Options":
-        tol, max_epochs, max_time, keeps_blocks = numbers
-        return Options(tol, backend, max_epochs or math.inf, max_time or math.inf, bool(keeps_blocks))
+        tol, max_epochs, max_time, keeps_blocks, polish, *flags = numbers
+        limits = [math.inf if limit < 0 else limit for limit in (max_epochs, max_time)]
+        return Options(
+            tol,
+            backend,
+            limits[0],
+            limits[1],
+            bool(keeps_blocks),
+            None if polish < 0 else bool(polish),
+            *map(bool, flags),
+        )
 
 
 class Settings(NamedTuple):
@@ -37,3 +52,7 @@ class Settings(NamedTuple):
     max_epochs: float
     seed: int
     has_fixed_blocks: bool
+    polish: bool | None = False
+    insists: bool = False
+    keeps_factors: bool = False
+    is_warm: bool = False

@@ -55,6 +55,11 @@ class Packed(NamedTuple):
             as_integers(self.h.pieces), as_integers(self.J.pieces), [*self.batch, *A.shape], runs, *pattern
         )
 
+    def in_float64(self) -> "Packed":
+        """A constant. Numbers are first rounded as the problem's tensors are."""
+        values = [like(value, self.A.values).detach().double() for value in self.values()]
+        return self.structure().packed(values)
+
     def saddle(self) -> Saddle:
         prototype = torch.empty(0, dtype=self.A.values.dtype, device=self.A.values.device)
         h, J = self.h.term(prototype), self.J.term(prototype)

@@ -2,7 +2,7 @@
 
 import enum
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -35,17 +35,32 @@ class Status(enum.IntEnum):
 
 
 class Verdict(NamedTuple):
-    """What the solver knows of its result: a `Status` and the epochs (...), and the certificate's fields (..., 6)."""
+    """What the solver knows of its result: a `Status` and the epochs (...), and the certificate's fields (..., 6).
+
+    `polished` (...) is None if no item is.
+    """
 
     status: Tensor
     epochs: Tensor
     certificate: Tensor
+    polished: Tensor | None = None
+
+
+class Conditions(Protocol):
+    """The optimality conditions at a point for each item, with what the Newton finish has factored."""
+
+    def finish(self, items: np.ndarray, x: Tensor, y: Tensor, most_factorisations: Any) -> np.ndarray:
+        """Try the items of this mask (items,), from x and y. Returns the mask of those whose `point` is now exact."""
+
+    def point(self) -> tuple[Tensor, Tensor]:
+        """x and y in float64."""
 
 
 class Outcome(NamedTuple):
     """The solver's best point so far, as backward receives it.
 
     `host` is the problem as the CPU kernels took it, if they did, so that it need not be packed again.
+    `is_exact` says that all items are polished, and `conditions` are then at their points.
     """
 
     x: Tensor
@@ -53,6 +68,8 @@ class Outcome(NamedTuple):
     verdict: Verdict
     has_converged: bool = False
     host: "HostProblem | None" = None
+    conditions: Conditions | None = None
+    is_exact: bool = False
 
 
 def _versions(tensors: list[Tensor]) -> list[int]:
@@ -130,6 +147,13 @@ class Solution:
         return self._codes() == Status.CONVERGED.value
 
     @property
+    def polished(self) -> Tensor:
+        """Whether the Newton finish succeeded, so that x and y are exact to rounding."""
+        if self._verdict is not None and self._verdict.polished is not None:
+            return self._verdict.polished
+        return torch.zeros(self._saddle.batch, dtype=torch.bool, device=self.x.device)
+
+    @property
     def status(self) -> Any:
         """A string, or for a batch nested lists of them.
 
@@ -175,10 +199,10 @@ def _checked_start(name: str, given: Any, size: int, saddle: Saddle) -> Tensor |
     return v.to(saddle.device, saddle.dtype)
 
 
-def warn_of_nan_items(saddle: Saddle) -> None:
+def warn_of_nan_items(saddle: Saddle, stacklevel: int = 3) -> None:
     for name, mask in saddle.has_nan:
         items = mask.expand(saddle.batch).nonzero().squeeze(-1).tolist()
         message = (
             f"{name} has NaN or infinity in batch items {items[:10]}; their results are NaN. Remove or impute them"
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=stacklevel)

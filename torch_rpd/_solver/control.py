@@ -5,6 +5,7 @@ from typing import Annotated, TypeAlias
 import numba
 import numpy as np
 
+from .._kernels.cpu.compiling import record_type
 from .._kernels.cpu.measure import CONSTANTS
 from .._problem.certificate import Certificate
 
@@ -13,12 +14,7 @@ from .._problem.certificate import Certificate
 NOTHING, LAST, MEAN, COLD = range(4)
 
 
-def _record(fields: dict[type, str], **nested: np.dtype) -> np.dtype:
-    flat = [(name, kind) for kind, names in fields.items() for name in names.split()]
-    return np.dtype([*nested.items(), *flat], align=True)
-
-
-CANDIDATE = _record(
+CANDIDATE = record_type(
     {
         float: "objective error "  # of the certificate with y as it is
         "estimate "  # the error with y repaired, where the gap is small enough to make that worth finding
@@ -28,12 +24,12 @@ CANDIDATE = _record(
     }
 )
 
-CONTROL = _record(
+CONTROL = record_type(
     {
         float: "tol max_epochs "
         "iteration_eps "  # of the dtype of the iterates
         "entries columns blocks "  # that the kernels see of A
-        "column_cost "  # of an update of x, for each column
+        "column_cost launch_cost "  # of an update of x, for each column; and the item's share of a step's torch calls
         "ridge "  # the common curvature of h if the steps are lazy, else 0
         "balance first_balance least_balance most_balance "
         "epochs steps "  # the work done: passes over all rows, and updates of x
@@ -42,17 +38,21 @@ CONTROL = _record(
         "since_restart in_all "  # in epochs of the working set
         "x_step_at_restart y_step_at_restart last_step last_estimate "
         "best_error best_objective best_epochs most_objective most_x_size final_error "
-        "caution wanted_epochs next_look",
-        int: "status slot "
+        "caution wanted_epochs next_look "
+        "spent finish_cost next_finish "  # in entries of A: the work so far, a Newton step's, and that before a finish
+        "aim met_epochs",  # the error at which to try the finish, and the epochs after which `tol` was first met
+        int: "status slot attempts "
+        "pending "  # the status if the finish fails
         "free "  # the coordinate of x on which h is 0, or −1
         "members "  # blocks in the working set
-        "gathered "  # blocks between two updates of x
+        "gathered gathered_if_full "  # blocks between two updates of x, and that number without lazy steps
         "round_epochs epochs_left "
         "rival "  # the second point of the next check
         "keeps restarts_from",  # the point that is the best so far, and the one to go on from; or NOTHING
         np.uint64: "random",
         bool: "has_fixed_blocks is_family is_quadratic is_smooth may_pin may_floor can_repair "
-        "is_floored needs_metric is_ending is_stuck wants_look",
+        "is_floored needs_metric is_ending is_stuck wants_look wants_finish is_warm "
+        "insists",  # on the finish, even past `tol`
     },
     known=CONSTANTS,
     last=CANDIDATE,

@@ -16,16 +16,19 @@ from .reports import warn_of_failures
 def _solve(
     structure: Structure, options: Options, seed: Tensor, x: Tensor | None, y: Tensor | None, *values: Value
 ) -> tuple:
-    from .stages import run_to_end  # it imports numba
+    from .settling import settle  # these import numba
+    from .stages import run_to_end
 
     packed = structure.packed(values)
     saddle = packed.saddle()
     with torch.no_grad():
         outcome = run_to_end(saddle, packed, None if x is None or y is None else (x, y), options, int(seed))
-    warn_of_failures(saddle, outcome, options.tol)
-    return tuple(
-        [part.clone(memory_format=torch.contiguous_format) for part in (outcome.x, outcome.y, *outcome.verdict)]
-    )
+        warn_of_failures(saddle, outcome, options.tol)
+        settled = settle(saddle, packed, outcome, options, int(seed))
+    status, epochs, certificate, polished = outcome.verdict
+    parts = [*outcome[:2], status, epochs, certificate, status < 0 if polished is None else polished]
+    parts += [*settled[:2], settled.verdict.certificate]
+    return tuple([part.clone(memory_format=torch.contiguous_format) for part in parts])
 
 
 class _Solve(torch.autograd.Function):
@@ -46,7 +49,7 @@ class _Solve(torch.autograd.Function):
     "torch_rpd::solve",
     mutates_args=(),
     schema=f"(Tensor[] values, Tensor seed, Tensor? x, Tensor? y, float[] options, str backend, {STRUCTURE_SCHEMA}) "
-    "-> (Tensor, Tensor, Tensor, Tensor, Tensor)",
+    f"-> ({', '.join(['Tensor'] * 9)})",
 )
 def solve_op(
     values: list[Tensor],
@@ -64,16 +67,20 @@ def solve_op(
 def _outcome_shapes(values: list[Tensor], *arguments: Any) -> tuple:
     *batch, m, n = Structure(*arguments[5:]).sizes
     x, y, epochs, certificate = [values[0].new_empty((*batch, *item)) for item in ((n,), (m,), (), (6,))]
-    return x, y, values[0].new_empty(batch, dtype=torch.int64), epochs, certificate
+    status, polished = [values[0].new_empty(batch, dtype=dtype) for dtype in (torch.int64, torch.bool)]
+    return x, y, status, epochs, certificate, polished, *map(torch.empty_like, (x, y, certificate))
 
 
 def run_as_one_operation(
     packed: Packed, start: tuple[Tensor, Tensor] | None, options: Options, seed: Tensor
-) -> Outcome:
+) -> tuple[Outcome, Outcome]:
+    """The outcome, and the one that `settle` makes of it."""
     constants: list[Any] = [value.detach() if isinstance(value, Tensor) else value for value in packed.values()]
     x, y = (None, None) if start is None else (start[0].detach(), start[1].detach())
     if torch.compiler.is_compiling():
-        x, y, *verdict = solve_op(constants, seed, x, y, options.as_numbers(), options.backend, *packed.structure())
+        found = solve_op(constants, seed, x, y, options.as_numbers(), options.backend, *packed.structure())
     else:
-        x, y, *verdict = _Solve.apply(packed.structure(), options, seed, x, y, *constants)
-    return Outcome(x, y, Verdict(*verdict))
+        found = _Solve.apply(packed.structure(), options, seed, x, y, *constants)
+    x, y, status, epochs, certificate, polished, settled_x, settled_y, settled_certificate = found
+    settled = Outcome(settled_x, settled_y, Verdict(status, epochs, settled_certificate))
+    return Outcome(x, y, Verdict(status, epochs, certificate, polished)), settled

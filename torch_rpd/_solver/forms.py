@@ -1,4 +1,4 @@
-"""The form in which a problem is iterated on: its back end, without empty columns, or at first as its dual."""
+"""The form in which a problem is iterated on: centered, without empty columns, or at first as its dual."""
 
 import numpy as np
 import torch
@@ -16,7 +16,9 @@ from ..functions._terms import Family
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
+from .centering import centering_of
 from .cpu.batch import CpuBackend
+from .polish import Polisher
 from .prepare import prepare
 from .products import HostProducts, TensorProducts, count_columns
 from .run import Run, StepSizes
@@ -36,13 +38,19 @@ _FEWEST_GROUPS = 8
 Start = tuple[Tensor, Tensor] | None
 
 
+def _with_finish(run: Run, packed: Packed | None, settings: Settings) -> Run:
+    if packed is not None and settings.polish is not False:
+        run.polisher = Polisher(packed, run.host, run.controls, settings)
+    return run
+
+
 def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) -> Run:
     host = HostProblem(packed)
     blocks = saddle.blocks if settings.has_fixed_blocks else indivisible_blocks(saddle.J, saddle.A.shape[0])
     setup = prepare(saddle, HostProducts(host), blocks, settings)
     run = Run(saddle, CpuBackend(host, setup, start), setup.controls)
     run.host = host
-    return run
+    return _with_finish(run, packed, settings)
 
 
 def _packed(saddle: Saddle) -> Packed:
@@ -106,11 +114,16 @@ class FormedRun:
 
     def __init__(self, saddle: Saddle, packed: Packed | None, start: Start, settings: Settings, backend: str) -> None:
         """`packed` is given for the CPU kernels."""
+        self.centering = centering_of(saddle)
+        if self.centering is not None:
+            saddle, start = self.centering.saddle, start and (self.centering.moved(start[0], 1), start[1])
+            packed = packed and _packed(saddle)
         self.given, self.saddle, self.settings, self.is_on_dual = saddle, saddle, settings, False
         self.kept = None if packed is None or settings.has_fixed_blocks else occupied_columns(saddle)
         if packed is None:
             setup = prepare(saddle, TensorProducts(saddle), saddle.blocks, settings._replace(has_fixed_blocks=True))
-            self.run = Run(saddle, TorchBackend(saddle, setup, start, backend), setup.controls)
+            run = Run(saddle, TorchBackend(saddle, setup, start, backend), setup.controls)
+            self.run = _with_finish(run, pack_problem(saddle), settings)
             return
         is_cold = start is None and settings.max_epochs >= 10 and not settings.has_fixed_blocks
         self.is_on_dual = is_cold and suits_the_dual(saddle, packed)
@@ -120,7 +133,9 @@ class FormedRun:
         self.packed = packed
         if self.is_on_dual:
             dual, limits = _dual_of(self.saddle), (_TIGHTER * settings.tol, settings.max_epochs // 2)
-            self.run = _on_cpu(dual, _packed(dual), None, settings._replace(tol=limits[0], max_epochs=limits[1]))
+            self.run = _on_cpu(
+                dual, _packed(dual), None, settings._replace(tol=limits[0], max_epochs=limits[1], polish=False)
+            )
         else:
             self._begin(start)
 
@@ -132,7 +147,7 @@ class FormedRun:
         """The problem itself takes over, usually just to certify the point."""
         earlier, (y, x, *_) = self.run.controls, self.run.outcome()
         self._begin((x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0)))
-        for name in ("epochs", "steps"):
+        for name in ("epochs", "steps", "spent"):
             self.run.controls[name] = earlier[name]
         self.run.controls["best_epochs"] = earlier["epochs"]
 
@@ -149,12 +164,18 @@ class FormedRun:
         self.run.stop(items & self.run.is_running(), status)
 
     def outcome(self) -> Outcome:
+        outcome = self._centered_outcome()
+        if self.centering is None:
+            return outcome
+        return outcome._replace(x=self.centering.moved(outcome.x, -1), host=None, conditions=None)
+
+    def _centered_outcome(self) -> Outcome:
         outcome = self.run.outcome()
         x, y = (outcome.y, outcome.x) if self.is_on_dual else outcome[:2]
         if self.kept is not None:
             x = x.new_zeros(*x.shape[:-1], self.given.A.shape[1]).index_copy_(-1, self.kept, x)
         if not self.is_on_dual:
-            return outcome if self.kept is None else outcome._replace(x=x, host=None)
+            return outcome if self.kept is None else outcome._replace(x=x, host=None, conditions=None)
         status, certificate = (
             torch.full_like(outcome.verdict.status, RUNNING),
             torch.stack(certify(self.given, x, y), -1),

@@ -38,6 +38,8 @@ _COLUMN_COST, _GENERAL_COLUMN_COST = 0.5, 32.0
 _FEWEST_GATHERED = 4
 # Most problems that have a solution find their scale in fewer epochs, so a look for a ray before would be wasted.
 _FIRST_LOOK = 100.0
+# From this error the finish mostly takes a few factorisations.
+_FIRST_AIM = 1e-3
 
 
 class Setup(NamedTuple):
@@ -251,9 +253,10 @@ def prepare(saddle: Saddle, products: Products, blocks: Blocks, settings: Settin
         **{"random": settings.seed + 1, "iteration_eps": math.ulp(1.0), "next_look": _FIRST_LOOK},
         **{"entries": all_entries, "columns": n, "blocks": rows.totals(blocks.number)[0], "column_cost": column_cost},
         **{"has_fixed_blocks": settings.has_fixed_blocks, "ridge": 0.0 if settings.has_fixed_blocks else ridge},
-        **{"gathered": gathered if gathered == 1 else np.where(ridge > 0, 1, gathered)},
+        **{"gathered": gathered if gathered == 1 else np.where(ridge > 0, 1, gathered), "gathered_if_full": gathered},
         **{"may_floor": may_floor and _any(h.curvature > 0), "best_error": INF, "last_estimate": INF},
         **{"balance": balance, "first_balance": balance},
+        **{"finish_cost": INF, "aim": _FIRST_AIM, "met_epochs": INF, "pending": RUNNING},
         # A problem with no solution would drive the balance to overflow.
         **{"least_balance": np.maximum(least, 1e-14 * balance), "most_balance": 1e8 * balance},
     }

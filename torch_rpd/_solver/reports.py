@@ -44,7 +44,7 @@ def warn_of_failures(saddle: Saddle, outcome: Outcome, tol: float) -> None:
             where = f" in batch items {failed.nonzero().squeeze(-1).tolist()[:10]}" if failed.dim() else ""
             error, wider = errors_of(outcome)[failed].max().item(), "" if dtype == torch.float64 else ", or use float64"
             text = message.format(where=where, error=error, tol=tol, dtype=dtype, wider=wider)
-            warnings.warn(text, AccuracyWarning, stacklevel=3)
+            warnings.warn(text, AccuracyWarning, stacklevel=4)
 
 
 class Watcher:

@@ -23,10 +23,14 @@ _ENOUGH, _SOME, _LONGEST = 0.2, 0.8, 0.36
 _MOST_CHANGE = 10.0
 # Lazy steps cost less at the balance λ, which outweighs an acceleration by less than this factor.
 _LEAST_ACCELERATION = 1.3
+# They keep x as a sum of two terms that are larger than it by the ratio of η to λ, and lose as many digits.
+_MOST_LAZY_RATIO = 1e12
 # The squared ratio of the next movement of Ax to the last that the working set allows for, and that in a stall.
 _CAUTION, _CAUTION_IN_A_STALL = 0.5, 50.0
 # Costs are counted in entries of A. These are measured: the overhead of a step, and of a check for each row and column.
 _STEP_COST, _CHECK_COST = 30.0, 8.0
+# In torch a check takes as many operations as this many steps.
+_CHECK_STEPS = 15.0
 # Longer rounds would delay restarts. With fixed blocks a check is hundreds of torch operations, so they may be longer.
 _MOST_EPOCHS, _USUAL_FIXED_EPOCHS, _MOST_FIXED_EPOCHS = 64.0, 8.0, 200.0
 # With fixed blocks a round reads about this many entries at most, and a block counts as the second number of them.
@@ -37,6 +41,19 @@ _VANISHING = 1e-6
 # A look for a ray is hundreds of torch operations. It waits until the epochs have cost this much, unless the balance
 # has moved by the second factor, as it does when one side runs off.
 _LOOK_COST, _RUNAWAY = 1e8, 1e4
+# Unless the caller insists, the finish may cost this much, a fraction of a millisecond, and this share of the epochs.
+# It takes about three Newton steps.
+TRIVIAL_COST, _FINISH_SHARE, _USUAL_STEPS = 1e6, 0.15, 3.0
+# In torch, as much is allowed as for this many steps, which is a few checks.
+_TRIVIAL_STEPS = 100.0
+# Before the first attempt the epochs must have cost this share of a Newton step, as they spare some of those.
+_FIRST_SHARE = 0.5
+# Far from the aim, an attempt comes each time that the work has grown by this factor, after so many epochs.
+_STALLED_GROWTH, _STALLED_EPOCHS = 2.0, 300.0
+# Insisting ends after so many attempts, or once the epochs since `tol` was met exceed this factor and this number.
+_MOST_ATTEMPTS, _INSISTING_GROWTH, _INSISTING_EPOCHS = 6, 10.0, 1000.0
+# No more epochs can make the finish easier than it is from this error.
+_AS_GOOD_AS_EXACT = 1e-10
 # A prox by Moreau's identity leaves a pinned entry in place only to this many times eps.
 UNMOVED = 8.0
 
@@ -69,6 +86,11 @@ def judge(controls: Controls) -> None:
             continue
         if c.round_epochs > 0:
             c.epochs += max(1.0, c.round_epochs * c.share)
+            c.spent += (
+                c.round_epochs * (c.epoch_cost + c.members * c.launch_cost)
+                + 2 * c.entries
+                + _CHECK_STEPS * c.launch_cost
+            )
         c.keeps = NOTHING
         if c.last.estimate <= c.tol:
             c.rival = NOTHING
@@ -85,10 +107,14 @@ def judge(controls: Controls) -> None:
             c.most_x_size, c.most_objective = max(c.most_x_size, point.x_size), max(c.most_objective, point.objective)
         # The error is down to rounding, or is near it and has stopped falling.
         estimate, eps = _estimate(c), c.iteration_eps
-        has_levelled = c.best_error <= eps**0.6 and c.epochs > 3 * c.best_epochs + 50
+        has_levelled = c.best_error <= max(eps**0.6, c.known.eps) and c.epochs > 3 * c.best_epochs + 50
         c.is_stuck = c.best_error <= 2 * eps or has_levelled or estimate < c.known.eps / 100
         is_broken = not c.last.x_step + c.last.y_step < INF
-        c.is_ending = estimate <= c.tol or c.is_stuck or is_broken or c.epochs + 1 > c.max_epochs
+        if estimate <= c.tol and c.met_epochs == INF:
+            c.met_epochs = c.epochs
+        if c.attempts >= _MOST_ATTEMPTS or c.epochs > _INSISTING_GROWTH * c.met_epochs + _INSISTING_EPOCHS:
+            c.insists = False
+        c.is_ending = (estimate <= c.tol and not c.insists) or c.is_stuck or is_broken or c.epochs + 1 > c.max_epochs
 
 
 @inlined
@@ -100,6 +126,23 @@ def _estimate(c: Any) -> float:
 def _step_length(x_step: float, y_step: float, balance: float) -> float:
     """Of one simultaneous proximal step. It stands in for the KKT error."""
     return math.sqrt(balance * y_step + x_step / balance)
+
+
+@inlined
+def _is_time_to_finish(c: Any, has_ended: bool) -> bool:
+    if not (
+        c.insists
+        or _USUAL_STEPS * c.finish_cost <= TRIVIAL_COST + _TRIVIAL_STEPS * c.launch_cost + _FINISH_SHARE * c.spent
+    ):
+        return False
+    estimate = _estimate(c)
+    if has_ended:
+        return c.status == CONVERGED or (c.status != NUMERICAL_FAILURE and c.best_error <= c.aim)
+    if c.round_epochs == 0:
+        return c.is_warm or estimate <= c.aim
+    due = c.next_finish if c.attempts else _FIRST_SHARE * c.finish_cost
+    is_close = estimate <= c.aim and (c.spent >= due or estimate <= _AS_GOOD_AS_EXACT)
+    return is_close or (c.spent >= _STALLED_GROWTH * due and c.epochs >= _STALLED_EPOCHS)
 
 
 @entry_point
@@ -116,8 +159,10 @@ def decide(controls: Controls) -> None:
                 c.status = NUMERICAL_FAILURE
             elif c.is_stuck or c.epochs + 1 > c.max_epochs:
                 c.status = PRECISION_LIMIT if c.is_stuck else MAX_EPOCHS
-            if c.status != RUNNING:
-                continue
+        if _is_time_to_finish(c, c.status != RUNNING):
+            c.wants_finish, c.pending, c.status = True, c.status, RUNNING
+        if c.status != RUNNING:
+            continue
 
         point, which, step = c.last, LAST, _step_length(c.last.x_step, c.last.y_step, c.balance)
         if c.rival == MEAN and not c.is_ending:
@@ -138,6 +183,8 @@ def decide(controls: Controls) -> None:
             c.balance = min(max(c.balance, c.least_balance), c.most_balance)
             if c.balance < _LEAST_ACCELERATION * c.ridge and c.free < 0:
                 c.balance = c.ridge
+            if 0 < _MOST_LAZY_RATIO * c.ridge < c.balance * c.blocks:
+                c.ridge, c.gathered = 0.0, c.gathered_if_full
             # No column's w·M should be below its curvature: that would shorten the dual steps and gain nothing.
             was_floored, c.is_floored = c.is_floored, c.may_floor and not c.balance >= c.ridge > 0
             c.needs_metric = was_floored or c.is_floored
@@ -146,7 +193,8 @@ def decide(controls: Controls) -> None:
         progress, is_stalled = estimate / c.last_estimate, c.epochs > 2 * c.best_epochs + 30
         c.last_estimate, c.wanted_epochs = estimate, INF
         if 0 < progress < 1:
-            c.wanted_epochs = 1.2 * c.round_epochs * math.log(c.tol / estimate) / math.log(progress) + 1
+            goal = c.tol if not c.insists else c.aim if estimate > c.aim else _AS_GOOD_AS_EXACT
+            c.wanted_epochs = 1.2 * c.round_epochs * math.log(goal / estimate) / math.log(progress) + 1
         c.caution = _CAUTION_IN_A_STALL if is_stalled else _CAUTION * min(1.0, progress)
         if c.round_epochs == 0 or not c.may_pin:
             c.caution = INF

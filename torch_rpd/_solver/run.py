@@ -12,6 +12,7 @@ from .._problem.problem import Saddle
 from .._problem.solution import RUNNING, Outcome, Status, Verdict
 from .._support.tensors import to_numpy, upload
 from .loop import Backend
+from .polish import Polisher
 from .rays import RayWatch
 
 
@@ -29,11 +30,14 @@ class Run:
         self.saddle, self.backend, self.controls, self.rows = saddle, backend, controls, rows
         self.rays: RayWatch | None = None
         self.host: HostProblem | None = None
+        self.polisher: Polisher | None = None
 
     def advance(self, is_watched: bool) -> bool:
         """Work for a fraction of a second, or until the next check. Returns whether any item is unfinished."""
         controls, status = self.controls, self.controls["status"]
         self.backend.take_rounds(controls, is_watched)
+        if self.polisher is not None:
+            self.polisher.attempt(self.backend, controls)
         if not np.count_nonzero(status):
             return False
         # An item that has given up gets one last look.
@@ -66,7 +70,12 @@ class Run:
     def outcome(self) -> Outcome:
         (x, y, certificate), status = self.backend.best(self.controls), self.controls["status"].copy()
         verdict = Verdict(self._tensor(status), self._floats(np.ceil(self.controls["epochs"])), certificate)
-        return Outcome(x, y, verdict, not np.count_nonzero(status), self.host)
+        outcome = Outcome(x, y, verdict, not np.count_nonzero(status), self.host)
+        if self.polisher is None or not self.polisher.is_polished.any():
+            return outcome
+        is_polished, conditions = self.polisher.is_polished, self.polisher.conditions
+        verdict = verdict._replace(polished=self._tensor(is_polished.copy()))
+        return outcome._replace(verdict=verdict, conditions=conditions, is_exact=bool(is_polished.all()))
 
     def most_epochs(self) -> float:
         return float(self.controls["epochs"].max())

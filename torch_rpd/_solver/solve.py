@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._kkt.implicit import attach, check_transformable
+from .._kkt.implicit import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
 from .._problem.measure import certify
 from .._problem.options import Options
@@ -42,6 +42,7 @@ def solve(
     callback: Callback | None = None,
     progress: bool = False,
     backend: str = "auto",
+    polish: bool | None = None,
 ) -> Solution:
     """Run each batch item until its relative duality gap and residuals are at most `tol`.
 
@@ -50,7 +51,35 @@ def solve(
     epochs, and its result is kept only for the items whose error it lowered. `start` is a `Solution` or a pair (x, y).
     Without a `generator` the result is deterministic. `callback` gets a `Progress` at each check, and `progress` shows
     a bar. If an input requires a gradient, x and y are differentiable, implicitly.
+
+    `polish` is the Newton finish, which makes x and y exact to rounding: True, False, or None to take it where it
+    costs little beside the epochs.
     """
+    return run_solver(
+        problem, tol, max_epochs, max_time, schedule, start, generator, callback, progress, backend, polish
+    )
+
+
+def run_solver(
+    problem: Problem,
+    tol: float,
+    max_epochs: int | None,
+    max_time: float | None,
+    schedule: Schedule | None,
+    start: Any,
+    generator: torch.Generator | None,
+    callback: Callback | None = None,
+    progress: bool = False,
+    backend: str = "auto",
+    polish: bool | None = None,
+    insists: bool = False,
+    warns: bool = True,
+) -> Solution:
+    """`solve`. If it `insists`, as a layer does, `polish=None` takes the finish unless that is very costly.
+
+    Unless it `warns`, the caller must report the failures. A filter of warnings would not be safe among threads.
+    """
+    check_choice("polish", polish, (True, False, None))
     check_problem(problem)
     check_generator(generator)
     _kernels.check_backend(backend)
@@ -59,20 +88,21 @@ def solve(
     seconds = math.inf if max_time is None else check_positive("max_time", max_time)
     given, is_opaque = problem._lower(), is_transformed() or torch.compiler.is_compiling()
     options = Options(tol, backend, max_time=seconds, keeps_blocks=backend == "numba" and problem._blocks is not None)
+    options = options._replace(polish=polish, insists=insists, is_warm=start is not None)
     saddle = with_matrix(given, options)
     packed = pack_problem(saddle)
     if torch.compiler.is_compiling() and packed is None:
-        others = {"tol": tol, "max_epochs": max_epochs, "max_time": max_time, "schedule": schedule, "start": start}
-        others |= {"generator": generator, "callback": callback, "progress": progress, "backend": backend}
-        return outside_the_graph(lambda: solve(problem, **others))
+        others = schedule, start, generator, callback, progress, backend, polish, insists, warns
+        return outside_the_graph(lambda: run_solver(problem, tol, max_epochs, max_time, *others))
     epochs = _default_epochs(saddle, packed, options) if max_epochs is None else check_count("max_epochs", max_epochs)
     if backend != "auto":
         _kernels.choose(backend, saddle)
-    warn_of_nan_items(saddle)
+    warn_of_nan_items(saddle, stacklevel=4)
     check_transformable(saddle, "solve")
     watcher = Watcher(saddle, callback, progress, tol) if callback is not None or progress else None
     if is_opaque and watcher is not None:
         raise ValueError("callback and progress cannot be used under torch.compile or torch.func; leave them out")
+    options = options._replace(wants_gradient=wants_gradient(saddle, packed))
     seed, spent = draw_seed(generator, False), 0
     with full_precision(saddle.device):
         with torch.no_grad():
@@ -87,17 +117,22 @@ def solve(
                 )
             options = options._replace(max_epochs=float(epochs - spent))
             if is_opaque and packed is not None:
-                outcome = run_as_one_operation(packed, point, options, seed)
+                outcome, settled = run_as_one_operation(packed, point, options, seed)
             else:
-                from .stages import run_to_end  # it imports numba
+                from .settling import settle  # these import numba
+                from .stages import run_to_end
 
                 try:
                     outcome = run_to_end(saddle, packed, point, options, int(seed), watcher, callback is not None)
                 finally:
                     if watcher is not None:
                         watcher.close()
-                warn_of_failures(saddle, outcome, tol)
-        x, y = attach(saddle, packed, outcome, options)
+                if warns:
+                    warn_of_failures(saddle, outcome, tol)
+                settled = settle(saddle, packed, outcome, options, int(seed))
+        x, y = outcome[:2]
+        if options.wants_gradient:
+            x, y = attach(saddle, packed, settled, options, None if settled is outcome else (x, y))
     verdict = outcome.verdict._replace(epochs=outcome.verdict.epochs + spent) if spent else outcome.verdict
     return Solution(saddle, x, y, verdict=verdict)
 

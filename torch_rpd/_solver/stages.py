@@ -28,15 +28,22 @@ def run_to_end(
     seed: int,
     watch: Callable[[FormedRun, bool], None] | None = None,
     is_watched: bool = False,
+    items: torch.Tensor | None = None,
 ) -> Outcome:
-    """`watch` gets the run, and whether it has ended, after each stretch of work; if `is_watched`, after each check."""
+    """`watch` gets the run, and whether it has ended, after each stretch of work; if `is_watched`, after each check.
+
+    With the mask `items`, the others end at once.
+    """
     if not count_items(saddle.batch):
         return _of_no_items(saddle)
     began, has_nan, is_running = time.monotonic(), saddle.nan_items(), True
-    settings = Settings(options.tol, options.max_epochs, seed, options.keeps_blocks)
+    finish = options.polish, options.insists, options.wants_gradient, options.is_warm
+    settings = Settings(options.tol, options.max_epochs, seed, options.keeps_blocks, *finish)
     run = FormedRun(saddle, packed if options.runs_on_cpu(saddle.device) else None, start, settings, options.backend)
     while is_running:
         is_running = run.advance(is_watched or options.max_time < 1)
+        if is_running and items is not None:
+            run.stop(Status.MAX_EPOCHS, ~to_numpy(items).reshape(-1))
         if is_running and has_nan is not None and not run.is_on_dual:
             run.stop(Status.NUMERICAL_FAILURE, to_numpy(has_nan).reshape(-1))
         if is_running and time.monotonic() - began > options.max_time:
@@ -47,7 +54,12 @@ def run_to_end(
     outcome = run.outcome()
     if has_nan is None:
         return outcome
-    status, epochs, certificate = outcome.verdict
+    status, epochs, certificate, polished = outcome.verdict
     status = torch.where(has_nan, Status.NUMERICAL_FAILURE.value, status)
-    verdict = Verdict(status, epochs, torch.where(has_nan[..., None], torch.nan, certificate))
-    return outcome._replace(verdict=verdict, has_converged=False)
+    verdict = Verdict(
+        status,
+        epochs,
+        torch.where(has_nan[..., None], torch.nan, certificate),
+        None if polished is None else polished & ~has_nan,
+    )
+    return outcome._replace(verdict=verdict, has_converged=False, is_exact=False)

@@ -19,10 +19,13 @@ from .._support.tensors import INF, to_numpy
 from .._unrolled.stepper import Stepper
 from ..schedules._blockwise import ConstantPlan, step_table
 from .control import CANDIDATE, CERTIFICATE_FIELDS, COLD, LAST, MEAN, NOTHING
-from .loop import take_round
+from .loop import is_acceptable, take_round
 from .prepare import Setup
 from .products import as_batch
 from .rules import UNMOVED, shuffle, squared_allowance
+
+# The torch operations of one step take as long as visiting this many entries of A.
+_LAUNCH_COST = 4e5
 
 
 class _Found(NamedTuple):
@@ -51,10 +54,11 @@ class TorchBackend:
         self.anchor, self.order = (self.state.x, self.state.y), np.zeros(0, np.uint32)
         self.earlier_image = zeros
         # The best point with its certificate and error, and what the last check found of the last point and its rival.
-        self.stored = [x.to(saddle.dtype), y.to(saddle.dtype), zeros.expand(*saddle.batch, CERTIFICATE_FIELDS)]
-        self.stored_errors = np.full(len(setup.controls), INF)
+        self.kept = [x.to(saddle.dtype), y.to(saddle.dtype), zeros.expand(*saddle.batch, CERTIFICATE_FIELDS)]
+        self.kept_errors = np.full(len(setup.controls), INF)
         self.found: list[_Found] = []
         setup.controls["iteration_eps"] = torch.finfo(self.state.x.dtype).eps
+        setup.controls["launch_cost"] = _LAUNCH_COST / len(setup.controls)
         x_cold = self.certifier.x_cold + zeros
         setup.controls["known"]["x_cold"] = to_numpy(x_cold.square().mean(-1).sqrt()).reshape(-1)
 
@@ -143,8 +147,8 @@ class TorchBackend:
         keeps = np.where(controls["status"] == RUNNING, controls["keeps"], NOTHING)
         for found, errors, mask in zip(self.found, self.errors, (keeps == LAST, keeps > LAST)):
             point = [found.x.to(self.saddle.dtype), found.y.to(self.saddle.dtype), found.certificate]
-            self.stored, self.stored_errors[mask] = self._chosen(mask, point, self.stored), errors[mask]
-        controls["final_error"] = self.stored_errors
+            self.kept, self.kept_errors[mask] = self._chosen(mask, point, self.kept), errors[mask]
+        controls["final_error"] = self.kept_errors
 
     def _pinned_rows(self, controls: np.ndarray, image: Tensor) -> np.ndarray:
         """(m,), in every unfinished item."""
@@ -187,11 +191,24 @@ class TorchBackend:
 
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
         for _ in range(1 + (not self.found)):
-            if RUNNING in controls["status"]:
+            if ((controls["status"] == RUNNING) & ~controls["wants_finish"]).any():
                 take_round(self, controls)
 
     def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        return self.stored[0], self.stored[1], self.stored[2].to(self.saddle.dtype)
+        return self.kept[0], self.kept[1], self.kept[2].to(self.saddle.dtype)
+
+    def stored(self) -> tuple[Tensor, Tensor]:
+        return self.kept[0], self.kept[1]
+
+    def offer(self, controls: np.ndarray, items: np.ndarray, x: Tensor, y: Tensor) -> np.ndarray:
+        found = self._measure(controls, x, y)
+        errors = to_numpy(found.numbers[..., -1]).reshape(-1)
+        is_taken = items & is_acceptable(errors, controls)
+        self.kept = self._chosen(
+            is_taken, [x.to(self.saddle.dtype), y.to(self.saddle.dtype), found.certificate], self.kept
+        )
+        controls["final_error"][is_taken] = self.kept_errors[is_taken] = errors[is_taken]
+        return is_taken
 
     def anchors(self, controls: np.ndarray) -> tuple[Tensor, Tensor]:
         return self.anchor

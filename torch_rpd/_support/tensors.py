@@ -1,6 +1,6 @@
 """Small tensor helpers that every level uses."""
 
-import warnings
+import types
 from collections.abc import Sequence
 from typing import Any, TypeAlias, TypeGuard
 
@@ -54,10 +54,9 @@ def from_numpy(array: np.ndarray) -> Tensor:
         array = array.astype(array.dtype.newbyteorder("="), order="C")
     if array.flags.writeable:
         return torch.from_numpy(array)
-    with warnings.catch_warnings():
-        # torch warns because it could write to the array; this package never does.
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array)
+    # torch would warn that it could write to the array. This package never does, and filters are not thread-safe.
+    interface = {**array.__array_interface__, "data": (array.ctypes.data, False)}
+    return torch.from_numpy(np.asarray(types.SimpleNamespace(__array_interface__=interface, owner=array)))
 
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:

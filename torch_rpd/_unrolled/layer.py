@@ -6,12 +6,12 @@ from typing import Any
 import torch
 
 from .._kernels import check_backend
-from .._kkt.implicit import attach, check_transformable
+from .._kkt.implicit import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
 from .._problem.options import Options
 from .._problem.packed import pack_problem
 from .._problem.problem import Problem, Saddle, check_problem
-from .._problem.solution import Solution, starting_point, warn_of_nan_items
+from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_nan_items
 from .._support.checks import check_choice, check_count
 from .._support.modes import full_precision
 from .._support.sampling import check_generator, draw_seed
@@ -20,8 +20,6 @@ from ..schedules._base import Schedule, check_schedule
 from .run import Reporter, Unrolling
 
 _DEFAULT_EPOCHS = 50
-# The layer has no tolerance to pass on, so the adjoint is solved about as far as the data's type allows.
-_IMPLICIT_TOL = 1e-10
 
 
 class RPDLayer(torch.nn.Module):
@@ -88,9 +86,9 @@ class RPDLayer(torch.nn.Module):
                 run.require_memory_for_gradient(state, itertools.chain(self.parameters(), self.buffers()))
                 x, y = run.output(run.advance(state, run.total, reporter))
             x, y = x.contiguous(), y.contiguous()
-            if self.backward == "implicit":
+            if self.backward == "implicit" and wants_gradient(saddle, packed := pack_problem(saddle)):
                 reached = x.to(saddle.prototype), y.to(saddle.prototype)
-                x, y = attach(saddle, pack_problem(saddle), reached, Options(_IMPLICIT_TOL, self.backend))
+                x, y = attach(saddle, packed, reached, Options(DEFAULT_TOL, self.backend))
         return Solution(saddle, x, y, run.total / run.blocks)
 
     def _unrolling(self, saddle: Saddle, generator: torch.Generator | None) -> Unrolling:

@@ -65,7 +65,7 @@ class _Job:
         return Checkpoint(x, y, float(self.control["balance"]) * self.unit, *self.counts())
 
     def solution(self) -> _SpreadSolution:
-        (x, y, (status, _, certificate), *_), (epochs, rounds) = self.run.outcome(), self.counts()
+        (x, y, (status, _, certificate, _), *_), (epochs, rounds) = self.run.outcome(), self.counts()
         status = torch.where(status == RUNNING, Status.MAX_EPOCHS.value, status)
         verdict = Verdict(status, x.new_tensor(epochs), self.team.take(certificate))
         solution = _SpreadSolution(self.saddle, self.team.take(x).detach(), y.detach(), verdict=verdict)

@@ -17,8 +17,8 @@ from torch import Tensor
 from .. import functions as fn
 from .._problem.problem import Problem
 from .._problem.solution import Solution
-from .._solver import solve
-from .._support.checks import AccuracyWarning, check_choice, require
+from .._solver.solve import run_solver
+from .._support.checks import check_choice, require
 from .._support.tensors import from_numpy, to_numpy
 from ..operators._convert import as_operator
 from ..operators._sparse import Sparse
@@ -90,7 +90,9 @@ class LinearModel(BaseEstimator):
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, reset=False, **_FORMATS) @ self.coef_.T + self.intercept_
+        X = validate_data(self, X, reset=False, **_FORMATS)
+        # An exact fit can leave classes tied, and BLAS would break the tie by where the row stands.
+        return (X @ self.coef_.T if sparse.issparse(X) else np.einsum("ij,...j->i...", X, self.coef_)) + self.intercept_
 
     def _device(self) -> torch.device:
         try:
@@ -140,16 +142,8 @@ class LinearModel(BaseEstimator):
         The fitted attributes get a leading dimension of that size.
         """
         problem = Problem(self._matrix(samples), loss, self._penalty(samples))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
-            solution = solve(
-                problem,
-                tol=self.tol,
-                max_epochs=self.max_epochs,
-                max_time=self.max_time,
-                start=self._start(samples, count, offset),
-                generator=self._generator(),
-            )
+        limits, start = (self.tol, self.max_epochs, self.max_time), self._start(samples, count, offset)
+        solution = run_solver(problem, *limits, None, start, self._generator(), warns=False)
         x = to_numpy(solution.x)
         self.coef_, self.intercept_ = x[:, : len(samples.shift)].copy(), np.zeros(count, x.dtype)
         if self.fit_intercept:

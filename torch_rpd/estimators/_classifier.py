@@ -13,9 +13,11 @@ from .. import functions as fn
 from .._problem.solution import DEFAULT_TOL
 from .._support.checks import check_choice
 from ._base import LinearModel
-from ._samples import as_samples
+from ._samples import Samples, as_samples
 
 _LOSSES = {"hinge": fn.Hinge, "squared_hinge": fn.SquaredHinge, "logistic": fn.Logistic}
+# In place of an infinite intercept: float64 rounds the probability of the other side to 0.
+_CERTAIN = 750.0
 
 
 def _has_probabilities(classifier: "RPDClassifier") -> bool:
@@ -58,7 +60,7 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         self.warm_start, self.random_state, self.device = warm_start, random_state, device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """X is (samples, features), dense or sparse. A class without weight is left out of `classes_`."""
+        """X is (samples, features), dense or sparse. A class without weight stays in `classes_`."""
         check_choice("loss", self.loss, tuple(_LOSSES))
         X, y, weights = self._checked(X, y, sample_weight)
         check_classification_targets(y)
@@ -66,22 +68,35 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         samples = as_samples(X, codes, weights, self.fit_intercept)
         totals = np.bincount(samples.targets, samples.weights, len(classes))
         factors = self._class_factors(classes, totals)
-        present = np.flatnonzero(factors * totals)
-        if len(present) < 2:
-            raise ValueError(
-                f"y must have at least 2 classes of positive weight, got {len(present)} class: {classes[present]}"
-            )
-        positives, weights = present[1:] if len(present) == 2 else present, samples.weights * factors[samples.targets]
-        labels = np.where(samples.targets == positives[:, None], 1.0, -1.0)
-        loss = _LOSSES[self.loss](self._tensor(labels, samples), self._tensor(weights / weights.sum(), samples))
-        self.classes_ = classes[present]
-        self._fit(samples, loss, len(positives))
+        wanted, is_present = np.flatnonzero(factors), factors * totals > 0
+        if len(wanted) < 2 or not is_present.any():
+            kept = classes[wanted if is_present.any() else is_present]
+            raise ValueError(f"y must have at least 2 classes of positive weight, got {len(kept)} class: {kept}")
+        positives, weights = np.arange(len(classes) == 2, len(classes)), samples.weights * factors[samples.targets]
+        # Where all labels are alike, the intercept alone drives the loss to 0, and there is nothing to solve.
+        is_solved = (is_present[positives] & (is_present.sum() > 1)) | (not self.fit_intercept)
+        self.classes_ = classes
+        if is_solved.any():
+            labels = np.where(samples.targets == positives[is_solved, None], 1.0, -1.0)
+            loss = _LOSSES[self.loss](self._tensor(labels, samples), self._tensor(weights / weights.sum(), samples))
+            self._fit(samples, loss, len(labels))
+        if not is_solved.all():
+            self._fill_in(is_solved, np.where(is_present[positives], _CERTAIN, -_CERTAIN), samples)
         return self
+
+    def _fill_in(self, is_solved: np.ndarray, intercepts: np.ndarray, samples: Samples) -> None:
+        """Give the fitted attributes a row for each class, also for those that needed no fit."""
+        for name in ("coef_", "intercept_", "objective_", "gap_"):
+            whole = np.zeros((len(is_solved), *samples.shift.shape * (name == "coef_")), samples.A.dtype)
+            whole[is_solved] = getattr(self, name) if is_solved.any() else 0
+            setattr(self, name, whole)
+        self.intercept_[~is_solved] = intercepts[~is_solved]
+        self.n_iter_, self._dual = self.n_iter_ if is_solved.any() else 0, None
 
     def _class_factors(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """Up to a common factor, given each class's total sample weight."""
         if isinstance(self.class_weight, str) and self.class_weight == "balanced":
-            return 1 / np.where(totals > 0, totals, np.inf)
+            return 1 / np.where(totals > 0, totals, 1.0)
         factors = compute_class_weight(self.class_weight, classes=classes, y=classes)
         if not (np.isfinite(factors) & (factors >= 0)).all():
             raise ValueError(f"class_weight's values must be finite and at least 0, got {self.class_weight}")

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._problem.problem import Problem
 from .._problem.solution import Solution
-from .._solver.solve import solve
-from .._support.checks import AccuracyWarning, check_count, check_positive
+from .._solver.solve import run_solver
+from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive
 from .._support.modes import full_precision
-from .._support.tensors import is_readable
+from .._support.tensors import compute_dtype, is_readable
 from .._unrolled.layer import RPDLayer
 from ..functions._base import BuiltIn
 from ..functions._terms import Family, Term
@@ -32,8 +32,13 @@ class Layer(torch.nn.Module):
         epochs: int | None = None,
         max_epochs: int | None = None,
         schedule: Schedule | None = None,
+        polish: bool | None = None,
     ) -> None:
         super().__init__()
+        check_choice("polish", polish, (True, False, None))
+        if polish and epochs is not None:
+            raise ValueError("polish=True finishes a solve to a tolerance, and epochs unrolls fixed steps; give one")
+        self.polish = polish
         if epochs is not None and (tol is not None or max_epochs is not None):
             raise ValueError(
                 "give tol (and max_epochs) to solve to a tolerance, or epochs to unroll, not both; "
@@ -46,19 +51,25 @@ class Layer(torch.nn.Module):
         self.schedule = schedule if epochs is None else None
         self.unrolled = None if epochs is None else RPDLayer(epochs, schedule=schedule)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"polish": None, **state})
+
     def _run(self, problem: Problem, start: Solution | None, generator: torch.Generator | None) -> Solution:
         if start is not None and not isinstance(start, Solution):
             raise TypeError(f"start must be a Solution from this layer's solution(), got {type(start).__name__}")
         while isinstance(start, Restated):
             start = start._inner
         if self.tol is not None:
-            return solve(
+            return run_solver(
                 problem,
-                tol=self.tol,
-                max_epochs=self.max_epochs,
-                schedule=self.schedule,
-                start=start,
-                generator=generator,
+                self.tol,
+                self.max_epochs,
+                None,
+                self.schedule,
+                start,
+                generator,
+                polish=self.polish,
+                insists=True,
             )
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)
@@ -124,7 +135,11 @@ class Restated(Solution):
 
     @property
     def epochs(self) -> Tensor:
-        return self._inner.epochs
+        return self._inner.epochs.to(compute_dtype(self.x.dtype))
+
+    @property
+    def polished(self) -> Tensor:
+        return self._inner.polished
 
     def _codes(self) -> Tensor:
         return self._inner._codes()

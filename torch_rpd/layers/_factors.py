@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.modes import is_transformed, plain_tensors
-from .._support.tensors import is_readable, to_numpy
+from .._support.tensors import divide, is_readable, to_numpy
 
 _SHIFT = 1e-14
 
@@ -26,11 +26,11 @@ def _noise_level(dtype: torch.dtype) -> float:
     return torch.finfo(dtype).eps ** (2 / 3)
 
 
-def definite_factor(Q: Tensor) -> Tensor | None:
+def definite_factor(Q: Tensor, given_dtype: torch.dtype) -> Tensor | None:
     """L with Q = LLᵀ, or None unless every Q of the batch is safely positive definite."""
     L, failure = torch.linalg.cholesky_ex(Q)
     pivots, diagonal = L.detach().diagonal(0, -2, -1), Q.detach().diagonal(0, -2, -1)
-    singular = (failure != 0) | (pivots * pivots < _noise_level(Q.dtype) * diagonal).any(-1)
+    singular = (failure != 0) | (pivots * pivots < _noise_level(given_dtype) * diagonal).any(-1)
     if not torch.compiler.is_compiling():
         return None if _anywhere(singular) else L
     message = "under torch.compile Q must be positive definite; for a singular Q use QPLayer(semidefinite=True)"
@@ -38,11 +38,8 @@ def definite_factor(Q: Tensor) -> Tensor | None:
     return L
 
 
-def semidefinite_factor(Q: Tensor, given_dtype: torch.dtype, constant: bool) -> Tensor:
-    """F, (..., n, n), with Q = FᵀF and orthogonal rows. `given_dtype` is the precision in which Q came.
-
-    A `constant` F has no gradient, and rows of exact zeros for the null space.
-    """
+def _eigenvectors(Q: Tensor, given_dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """Constant eigenvalues and eigenvectors, and the largest magnitude (..., 1). Q must be semidefinite to rounding."""
     values, vectors = torch.linalg.eigh(Q.detach())
     largest = values.abs().amax(-1, keepdim=True)
     indefinite = values[..., :1] < -_noise_level(given_dtype) * largest
@@ -50,9 +47,40 @@ def semidefinite_factor(Q: Tensor, given_dtype: torch.dtype, constant: bool) -> 
         torch._assert_async(~indefinite.any(), "Q must be positive semidefinite, got a negative eigenvalue")
     elif _anywhere(indefinite):
         raise ValueError(_indefinite_message(values, indefinite))
-    if constant:
-        rounding = 2 * Q.shape[-1] ** 0.5 * torch.finfo(Q.dtype).eps * largest
-        return torch.where(values > rounding, values, 0.0).sqrt().unsqueeze(-1) * vectors.mT
+    return values, vectors, largest
+
+
+def constant_factor(Q: Tensor, q: Tensor, given_dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """A constant F, (..., n, n), with Q = FᵀF and rows of exact zeros for the null space; and q without its rounding.
+
+    Rounding Q = MᵀM and q = Mᵀb leaves a part of q in the null space, along which the objective would fall for ever.
+    `given_dtype` is the precision in which they came.
+    """
+    # Rounding is relative to each entry, so it is judged at a unit diagonal. A row of zeros is exact.
+    diagonal, eps = Q.detach().diagonal(0, -2, -1), torch.finfo(given_dtype).eps
+    scale = diagonal.clamp(min=0.0).sqrt()
+    inverse = divide(1.0, scale)
+    values, vectors = torch.linalg.eigh(Q.detach() * inverse.unsqueeze(-1) * inverse.unsqueeze(-2))
+    # Where cancellation has left a diagonal entry as pure noise, that scaling blows the noise up.
+    is_sound = values[..., :1] >= -_noise_level(given_dtype) * values[..., -1:]
+    is_sound = is_sound & ~((diagonal <= 0) & (Q != 0).any(-1)).any(-1, True)
+    if torch.compiler.is_compiling() or _anywhere(~is_sound):
+        plain = _eigenvectors(Q, given_dtype)
+        scale, inverse = torch.where(is_sound, scale, 1.0), torch.where(is_sound, inverse, 1.0)
+        values, vectors = torch.where(is_sound, values, plain[0]), torch.where(is_sound[..., None], vectors, plain[1])
+    rounding = 2 * Q.shape[-1] ** 0.5 * eps * values[..., -1:]
+    values = torch.where(values > rounding, values, 0.0)
+    parts = ((q.detach() * inverse).unsqueeze(-2) @ vectors).squeeze(-2)
+    stray, length = torch.where(values > 0, 0.0, parts), parts.norm(dim=-1, keepdim=True)
+    allowed = torch.minimum(rounding * divide(parts, values).norm(dim=-1, keepdim=True), eps**0.5 * length)
+    stray = torch.where(stray.norm(dim=-1, keepdim=True) <= allowed, stray, 0.0)
+    F = values.sqrt().unsqueeze(-1) * vectors.mT * scale.unsqueeze(-2)
+    return F, q - scale * (vectors @ stray.unsqueeze(-1)).squeeze(-1)
+
+
+def semidefinite_factor(Q: Tensor, given_dtype: torch.dtype) -> Tensor:
+    """A differentiable F, (..., n, n), with Q = FᵀF and orthogonal rows."""
+    values, vectors, largest = _eigenvectors(Q, given_dtype)
     # Zeros are raised to a negligible size, so that F can also follow a change of Q that raises its rank.
     floor = torch.finfo(Q.dtype).eps ** 2 * torch.where(largest > 0, largest, 1.0)
     values, basis = torch.maximum(values, floor).flip(-1), vectors.flip(-1).mT

@@ -21,7 +21,7 @@ from ..operators._convert import as_operator
 from ..operators._dense import Dense
 from ..operators._stack import joined
 from ._base import Layer, Restated, UnitQuadratic
-from ._factors import definite_factor, mapped, semidefinite_factor, solve_triangular, sparse_factor
+from ._factors import constant_factor, definite_factor, mapped, semidefinite_factor, solve_triangular, sparse_factor
 from ._inputs import Inputs, promoted_dtype
 
 # Factorising Q and differentiating the factor holds about this many matrices of its size.
@@ -108,13 +108,14 @@ def _rows_and_bounds(
 class _Form(NamedTuple):
     """The QP in variables u: the rows on u, which may end in those of F; h(u); and the map from u to x, if any.
 
-    If F is a constant, `change` is Q − FᵀF: a matrix of zeros that carries the gradient of Q.
+    If F is a constant, `change` is Q − FᵀF: a matrix of zeros that carries the gradient of Q; and h is `q`·x.
     """
 
     rows: Tensor
     h: Function
     to_x: Callable[[Tensor], Tensor] | None = None
     change: Tensor | None = None
+    q: Tensor | float = 0.0
 
 
 def _diagonal_form(Q: Tensor, q: Tensor, rows: Tensor) -> _Form | None:
@@ -132,14 +133,15 @@ def _diagonal_form(Q: Tensor, q: Tensor, rows: Tensor) -> _Form | None:
 
 
 def _factored_form(given: Tensor, q: Tensor, rows: Tensor, semidefinite: bool, is_implicit: bool) -> _Form:
-    Q = given.to(q.dtype)
+    Q, given_dtype = given.to(q.dtype), given.dtype if given.is_floating_point() else q.dtype
     Q = (Q + Q.mT) / 2
-    L = None if semidefinite else definite_factor(Q)
+    L = None if semidefinite else definite_factor(Q, compute_dtype(given_dtype) if is_implicit else Q.dtype)
+    if L is None and not is_implicit:
+        return _Form(joined([rows, semidefinite_factor(Q, given_dtype)], 2), Linear(q))
     if L is None:
-        F = sparse_factor(Q) if is_implicit and _is_mostly_zeros(Q) else None
-        if F is None:
-            F = semidefinite_factor(Q, given.dtype if given.is_floating_point() else Q.dtype, is_implicit)
-        return _Form(joined([rows, F], 2), Linear(q), change=Q - Q.detach() if is_implicit else None)
+        F = sparse_factor(Q) if _is_mostly_zeros(Q) else None
+        F, q = constant_factor(Q, q, given_dtype) if F is None else (F, q)
+        return _Form(joined([rows, F], 2), Linear(q), change=Q - Q.detach(), q=q)
     center = -solve_triangular(q.unsqueeze(-2), L.mT, True).squeeze(-2)
     return _Form(
         solve_triangular(rows, L.mT, True),
@@ -148,7 +150,7 @@ def _factored_form(given: Tensor, q: Tensor, rows: Tensor, semidefinite: bool, i
     )
 
 
-def _following(inner: Solution, change: Tensor, shifted: Callable[[Tensor], Problem], tol: float) -> Solution:
+def _following(inner: Solution, change: Tensor, shifted: Callable[[Tensor], Problem], options: Options) -> Solution:
     """`inner`, with its derivatives with respect to Q. `shifted(v)` is its problem with q + v.
 
     A change of Q acts as the change `change`·x of q, and each round makes one more order of derivatives exact. Through
@@ -162,7 +164,7 @@ def _following(inner: Solution, change: Tensor, shifted: Callable[[Tensor], Prob
     assert verdict is not None
     for _ in range(2):
         saddle = shifted(shift(x))._lower()
-        x, y = attach(saddle, pack_problem(saddle), Outcome(x.detach(), y.detach(), verdict), Options(tol, "auto"))
+        x, y = attach(saddle, pack_problem(saddle), Outcome(x.detach(), y.detach(), verdict), options)
     return Restated(inner, x, y, lambda: inner.objective + (inner.x.nan_to_num() * shift(x)).sum(-1) / 2)
 
 
@@ -208,7 +210,8 @@ class QPLayer(Layer):
         inequalities, equalities = _constraints(inputs, "Gh", G, h, n), _constraints(inputs, "Ab", A, b, n)
         inputs.check_batches()
         dtype = promoted_dtype([Q, q, *inequalities, *equalities])
-        wide = compute_dtype(dtype)
+        # In float32 the change of variables alone would cost the condition number of Q in accuracy.
+        wide = compute_dtype(dtype) if self.tol is None or Q.is_mps else torch.float64
         rows, parts = _rows_and_bounds([v.to(wide) for v in inequalities], [v.to(wide) for v in equalities], q.to(wide))
         m = rows.shape[-2]
         # The zeros of Q and of the rows are used only with a tolerance: unrolled steps must not depend on grad mode.
@@ -223,7 +226,10 @@ class QPLayer(Layer):
             inner = self._run(inputs.problem(operator, f, form.h), start, generator)
             if self.tol and form.change is not None and (form.change.requires_grad or not is_readable(Q)):
                 inner = _following(
-                    inner, form.change, lambda shift: inputs.problem(operator, f, Linear(q.to(wide) + shift)), self.tol
+                    inner,
+                    form.change,
+                    lambda shift: inputs.problem(operator, f, Linear(form.q + shift)),
+                    Options(self.tol, "auto", polish=self.polish),
                 )
             if m == form.rows.shape[-2]:
                 self._check_feasible(inner)

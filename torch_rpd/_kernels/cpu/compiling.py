@@ -23,7 +23,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
-from numba.extending import lower_builtin, overload, register_jitable, type_callable
+from numba.extending import lower_builtin, overload, overload_method, register_jitable, type_callable
 
 from ..._support import elementwise
 from .pipeline import LeanCompiler
@@ -225,6 +225,29 @@ def by_address(template: Any) -> Any:
 
     _declare(call, signature.return_type(types.int64, *signature.args), emit)
     return call
+
+
+def add_methods(record: type, **routines: Any) -> list[Routine]:
+    """Let kernels call `item.name(controls)` on a named tuple, so that one loop serves it and a class of torch's."""
+
+    def add(name: str, function: Any) -> None:
+        def method(item: Any, controls: Any) -> Any:
+            return function(item, controls)
+
+        def typed(item: Any, controls: Any) -> Any:
+            return method if item.instance_class is record else None
+
+        overload_method(types.NamedTuple, name, **{"jit_options": INLINED})(typed)
+
+    for name, function in routines.items():
+        add(name, function)
+    return list(routines.values())
+
+
+def record_type(fields: dict[type, str], **nested: np.dtype) -> np.dtype:
+    """From the names of each type, separated by spaces."""
+    flat = [(name, kind) for kind, names in fields.items() for name in names.split()]
+    return np.dtype([*nested.items(), *flat], align=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -7,23 +7,40 @@ import numba
 import numpy as np
 
 from ..._problem import certificate as formulas
-from ..._problem.certificate import Constants, Sums, certificate, repair_level, rounding_level, weighted_size
+from ..._problem.certificate import (
+    Constants,
+    Sums,
+    certificate,
+    repair_level,
+    rounding_level,
+    slope_rounding,
+    weighted_size,
+)
 from .compiling import inlined, routine, share
 from .lanes import larger, vectorised, where
-from .matrix import Matrix, multiply, subtract_adjoint
-from .sides import INSIDE, INVERSE_NORM, PROX, SPARE, Side, assign, conjugate, erase, sums, value
+from .matrix import Matrix, subtract_adjoint
+from .sides import INSIDE, INVERSE_NORM, SIDE_SLOTS, SPARE, Side, assign, conjugate, erase, sums, value
 
 INF = math.inf
+# Beside y: the column of A for the free coordinate, if there is one.
+FREE_COLUMN = SIDE_SLOTS
 CONSTANTS = np.dtype(list(Constants.__annotations__.items()), align=True)
 Known: TypeAlias = Annotated[np.record, numba.from_dtype(CONSTANTS)]
 Fields: TypeAlias = tuple[float, float, float, float, float, float]
 
-share(certificate, repair_level, rounding_level, weighted_size, formulas.residual)
+share(certificate, slope_rounding, repair_level, rounding_level, weighted_size, formulas.residual)
 
 
 @routine
 def _fields(x: Sums, y: Sums, dual_x: Sums, dual_y: Sums, noise: float, known: Known) -> Fields:
     return certificate(x, y, dual_x, dual_y, noise, known)
+
+
+@routine
+def both_sums(h: Side, J: Side, x: tuple[int, int], y: tuple[int, int], known: Known) -> tuple[Sums, Sums]:
+    """For the slots of each side's point and slope."""
+    of_y = sums(J, y[0], y[1], 0.0)
+    return sums(h, x[0], x[1], slope_rounding(of_y, known)), of_y
 
 
 @inlined
@@ -56,13 +73,13 @@ def certify(h: Side, J: Side, point: int, slope: int, x: Sums, y: Sums, highest:
 
 @vectorised(lanes=4, sums=2)
 def _signed_sums(rows: Any, point: Any) -> tuple:
-    terms = rows[PROX] * rows[point]
+    terms = rows[FREE_COLUMN] * rows[point]
     return larger(terms, terms.zero()), larger(-terms, terms.zero())
 
 
 @vectorised(lanes=4)
 def _shrink_by_sign(rows: Any, point: Any, positive: Any, negative: Any) -> None:
-    terms = rows[PROX] * rows[point]
+    terms = rows[FREE_COLUMN] * rows[point]
     rows[SPARE] = rows[point] * where(terms > 0, positive, where(terms < 0, negative, 1))
 
 
@@ -83,8 +100,6 @@ def repaired(
     assign(n, columns, SPARE, 1.0, slope)
     if free >= 0:
         erase(n, columns, SPARE)
-        columns[SPARE, free] = 1
-        multiply(A, rows, PROX, columns, SPARE)
         positive, negative = _signed_sums(m, rows, point)
         _shrink_by_sign(m, rows, point, min(positive, negative) / positive, min(positive, negative) / negative)
         subtract_adjoint(A, columns, SPARE, rows, SPARE)
@@ -93,4 +108,5 @@ def repaired(
     shrink = 1 / max(1.0, _overshoot(n, columns))
     assign(m, rows, SPARE, shrink, SPARE)
     assign(n, columns, SPARE, shrink, SPARE)
-    return _fields(x, y, sums(h, point, SPARE), sums(J, SPARE, slope), 0.0, known)
+    dual_x, dual_y = both_sums(h, J, (point, SPARE), (SPARE, slope), known)
+    return _fields(x, y, dual_x, dual_y, 0.0, known)

@@ -140,6 +140,21 @@ def _sums(slots: Any, point: Any, slope: Any) -> tuple:
     return *totals, abs(move * inverse_norm), abs(inside * inverse_norm)
 
 
+@vectorised(lanes=4)
+def _family_snap(table: Any, slots: Any, point: Any, slope: Any, room: Any) -> None:
+    """PROX = `Term.snapped`."""
+    away, curvature, given = slots[point] - table[KINK], table[CURVATURE], slots[slope]
+    own = where(away < 0, table[LEFT], where(away > 0, table[RIGHT], clip(given, table[LEFT], table[RIGHT])))
+    miss = abs(curvature * away + own - given)
+    is_moved = (abs(miss * slots[INVERSE_NORM]) <= room) & (miss > 4 * curvature * abs(slots[point])) & (curvature > 0)
+    slots[PROX] = where(is_moved, curvature * away + own, given)
+
+
 @routine
-def sums(side: Side, point: int, slope: int) -> Sums:
-    return Sums(value(side, INSIDE, point), conjugate(side, slope), *_sums(side.size, side.slots, point, slope))
+def sums(side: Side, point: int, slope: int, room: float) -> Sums:
+    """`room` is the slope's rounding error for a line of norm 1, or 0."""
+    near = slope
+    if room > 0 and side.is_family:
+        _family_snap(side.size, side.table, side.slots, point, slope, room)
+        near = PROX
+    return Sums(value(side, INSIDE, point), conjugate(side, near), *_sums(side.size, side.slots, point, slope))

@@ -1,4 +1,4 @@
-"""The Jacobian S of a proximal step at a solution, for one side.
+"""A proximal step on one side, and its Jacobian S.
 
 An entry outside a group is pinned, where S = 0, or has a curvature, where S = 1/(inverse step + curvature). For the
 entries of a group only products with S are known.
@@ -8,20 +8,21 @@ import math
 from typing import Any
 
 from ..._kernels.cpu.compiling import Table, optional_routine, routine
-from ..._kernels.cpu.lanes import vectorised, where
+from ..._kernels.cpu.lanes import clip, larger, vectorised, where
 from ..._kernels.cpu.matrix import Matrix, add_adjoint_squares, multiply, multiply_squares, subtract_adjoint
-from ..._kernels.cpu.pieces import GRADIENT, GRADIENT_GRAD, INVERSE_STEP, NEXT_GRAD, reverse_pieces, step_pieces
-from ..._kernels.cpu.sides import METRIC, POINT, SIDE_SLOTS, SLOPE, SPARE, Side, erase
+from ..._kernels.cpu.pieces import GRADIENT, GRADIENT_GRAD, INVERSE_STEP, NEXT, NEXT_GRAD, reverse_pieces, step_pieces
+from ..._kernels.cpu.sides import METRIC, POINT, PROX, SIDE_SLOTS, SLOPE, SPARE, Side, erase
 from ..._kernels.cpu.terms import POINT as BUFFER_POINT
 from ..._kernels.cpu.terms.family import reverse_family
 from ...functions._terms import packed
+from ...functions._terms.packed import KINK, LEFT, LOWER, RIGHT, UPPER
+from ..limits import FLAT, LEAST_SIZE
 
-# Further slots of a side: the curvature or one of the marks below, the given gradient, and the adjoint.
-CURVATURE, GRAD, ADJOINT = range(SIDE_SLOTS, SIDE_SLOTS + 3)
-SLOTS = ADJOINT + 1
+# Further slots of a side: the curvature or one of the marks below, and the subgradient, both at PROX; the right-hand
+# side and the solution of a linear system; the weight in the factor; and the finish's center, base and best point.
+CURVATURE, SUBGRADIENT, GRAD, ADJOINT, WEIGHT, CENTER, CENTER_SLOPE, BASE, BEST = range(SIDE_SLOTS, SIDE_SLOTS + 9)
+SLOTS = BEST + 1
 PINNED, GROUPED = -1.0, -2.0
-# Beside the inverse step, a smaller curvature is the rounding error of 1/S less that step.
-_FLAT = 1e-14
 
 
 @optional_routine
@@ -35,7 +36,10 @@ def respond_in_pieces(side: Side, table_grad: Table, target: int, source: int) -
 
 @routine
 def respond(side: Side, table_grad: Table, target: int, source: int) -> None:
-    """slots[target] = S·slots[source]. Adds to `table_grad` what the step passes on from it, as its gradient."""
+    """slots[target] = S·slots[source], after `linearise` at POINT and SLOPE.
+
+    Adds to `table_grad` what the step passes on from the source, as the gradient of its result.
+    """
     if not side.is_family:
         respond_in_pieces(side, table_grad, target, source)
         return
@@ -47,7 +51,7 @@ def respond(side: Side, table_grad: Table, target: int, source: int) -> None:
 
 
 @optional_routine
-def classify_pieces(side: Side, table_grad: Table) -> None:
+def linearise_pieces(side: Side, table_grad: Table, slope: int, factor: float) -> None:
     slots, buffer = side.slots, side.buffer
     for index in range(len(side.pieces)):
         piece = side.pieces[index]
@@ -56,64 +60,108 @@ def classify_pieces(side: Side, table_grad: Table) -> None:
             for k in range(start, start + piece.group):
                 mean += slots[METRIC, k] / piece.group
             for k in range(start, start + piece.group):
-                slots[METRIC, k] = buffer[INVERSE_STEP, k] = mean
-                buffer[BUFFER_POINT, k], buffer[GRADIENT, k] = slots[POINT, k], -slots[SLOPE, k]
-                slots[SPARE, k] = math.sqrt(1.0 + k - start)  # in no direction that a group's S favours
+                slots[METRIC, k], buffer[INVERSE_STEP, k] = mean, factor * mean
+                buffer[BUFFER_POINT, k], buffer[GRADIENT, k] = slots[POINT, k], -slots[slope, k]
+                slots[CURVATURE, k] = math.sqrt(1.0 + k - start)  # in no direction that a group's S favours
     step_pieces(side.pieces, side.table, 0, side.size, buffer, False)
-    respond_in_pieces(side, table_grad, SPARE, SPARE)
+    respond_in_pieces(side, table_grad, CURVATURE, CURVATURE)
     for index in range(len(side.pieces)):
         piece = side.pieces[index]
         for k in range(piece.start, piece.stop):
-            share, t = slots[SPARE, k] * slots[METRIC, k], slots[METRIC, k]
-            curvature = t * (1 / share - 1) if share < 1 - _FLAT else 0.0
-            slots[CURVATURE, k] = PINNED if not abs(share) > _FLAT else GROUPED if piece.group > 1 else curvature
-
-
-@routine
-def classify(side: Side, table_grad: Table) -> None:
-    """Fill CURVATURE. An entry is free if a proximal step responds to its slope, which sorts out one nearly pinned."""
-    if not side.is_family:
-        classify_pieces(side, table_grad)
-        return
-    slots = side.slots
-    for k in range(side.size):
-        slots[SPARE, k] = 1
-    respond(side, table_grad, SPARE, SPARE)
-    for k in range(side.size):
-        slots[CURVATURE, k] = side.table[packed.CURVATURE, k] if slots[SPARE, k] != 0 else PINNED
-
-
-@vectorised(lanes=4, sums=2)
-def _sizes(slots: Any) -> tuple:
-    return slots[METRIC], slots[METRIC] * slots[POINT] * slots[POINT]
+            t, slots[PROX, k] = buffer[INVERSE_STEP, k], buffer[NEXT, k]
+            slots[SUBGRADIENT, k], share = (
+                t * (slots[POINT, k] - slots[PROX, k]) + slots[slope, k],
+                t * slots[CURVATURE, k],
+            )
+            curvature = t * (1 / share - 1) if share < 1 - FLAT else 0.0
+            slots[CURVATURE, k] = PINNED if not abs(share) > FLAT else GROUPED if piece.group > 1 else curvature
 
 
 @vectorised(lanes=4)
-def _rescale(slots: Any, factor: Any, otherwise: Any) -> None:
-    slots[METRIC] = metric = where(slots[METRIC] > 0, factor * slots[METRIC], otherwise)
-    slots[SPARE] = 1 / metric
+def _linearise_family(slots: Any, table: Any, slope: Any, factor: Any) -> None:
+    t, kink, curvature = where(slots[METRIC] > 0, factor * slots[METRIC], 1), table[KINK], table[packed.CURVATURE]
+    pull = t * (slots[POINT] - kink) + slots[slope]
+    own_slope = clip(pull, table[LEFT], table[RIGHT])
+    is_moving = (pull < table[LEFT]) | (pull >= table[RIGHT])
+    # As a change of the point. Taken from the kink, it would have the rounding error of a center that is far away.
+    change = (slots[slope] - own_slope - curvature * (slots[POINT] - kink)) / (t + curvature)
+    slots[PROX] = v = clip(where(is_moving, slots[POINT] + change, kink), table[LOWER], table[UPPER])
+    is_free, away = (v > table[LOWER]) & (v < table[UPPER]) & is_moving, v - kink
+    slots[CURVATURE] = where(is_free, curvature, PINNED)
+    slots[SUBGRADIENT] = where(is_free, own_slope + curvature * away, t * (slots[POINT] - v) + slots[slope])
+
+
+@routine
+def linearise(side: Side, table_grad: Table, slope: int, factor: float) -> None:
+    """PROX, SUBGRADIENT and CURVATURE of the step from POINT along slots[slope], of inverse length factor·METRIC."""
+    if side.is_family:
+        _linearise_family(side.size, side.slots, side.table, slope, factor)
+    else:
+        linearise_pieces(side, table_grad, slope, factor)
+
+
+@routine
+def set_slopes(A: Matrix, columns: Table, rows: Table, target: int, source: int) -> None:
+    """−Aᵀy and Ax."""
+    erase(A.n, columns, target)
+    multiply(A, rows, target, columns, source)
+    subtract_adjoint(A, columns, target, rows, source)
+
+
+@vectorised(lanes=4, sums=3)
+def _column_sizes(slots: Any, table: Any, curvature: Any) -> tuple:
+    size = larger(abs(slots[POINT]), LEAST_SIZE * abs(slots[POINT] - table[KINK]))
+    return slots[METRIC], slots[METRIC] * size * size, where(slots[METRIC] > 0, table[curvature], 0)
+
+
+@vectorised(lanes=4, sums=1)
+def _row_sizes(slots: Any, table: Any, least: Any) -> Any:
+    width, by_curvature = table[UPPER] - table[LOWER], abs(table[LEFT]) / table[packed.CURVATURE]
+    reach = where(by_curvature < width, by_curvature, width)
+    size = larger(abs(slots[POINT]), where(reach < math.inf, least * reach, 0))
+    return slots[METRIC] * size * size
+
+
+@vectorised(lanes=4)
+def _invert(slots: Any) -> None:
+    slots[SPARE] = where(slots[METRIC] > 0, 1 / slots[METRIC], 0)
+
+
+@routine
+def _rescale(side: Side, factor: float, share: float) -> None:
+    """An empty line is a problem of its own. Its step lets it add about `share` to the squared size."""
+    slots, table = side.slots, side.table
+    for k in range(side.size):
+        own = share / slots[POINT, k] ** 2
+        if side.is_family and 0 < table[packed.CURVATURE, k] < own:
+            own = table[packed.CURVATURE, k]
+        slots[METRIC, k] = factor * slots[METRIC, k] if slots[METRIC, k] > 0 else own if 0 < own < math.inf else factor
 
 
 @routine
 def set_steps(A: Matrix, h: Side, J: Side) -> None:
-    """The slopes, and inverse steps in which an error of x weighs as much as the same relative error of y."""
+    """Inverse steps that equilibrate A, in which an error of x weighs as much as the same relative error of y."""
     m, n, rows, columns = J.size, h.size, J.slots, h.slots
-    erase(n, columns, SLOPE)
-    erase(n, columns, METRIC)
-    erase(m, rows, METRIC)
-    for j in range(m):
-        rows[SPARE, j] = 1
-    multiply(A, rows, SLOPE, columns, POINT)
-    subtract_adjoint(A, columns, SLOPE, rows, POINT)
-    add_adjoint_squares(A, columns, METRIC, rows, SPARE, SPARE)
-    total, curvature = _sizes(n, columns)[0], 0.0
-    _rescale(n, columns, n / total, 1.0)
-    multiply_squares(A, rows, METRIC, columns, SPARE)
-    _rescale(m, rows, 1.0, total / m if total > 0 else 1.0)
+    # Parts of the problem that share no row keep the scale that they begin with, so it must follow their units.
+    is_curved, slot = True, packed.CURVATURE if h.is_family else packed.TILT_CURVATURE
     for c in range(n):
-        curvature += h.table[packed.CURVATURE if h.is_family else packed.TILT_CURVATURE, c] / n
-    x_size, y_size = _sizes(n, columns)[1], _sizes(m, rows)[1]
-    balance = max(curvature, math.sqrt(y_size / x_size) if x_size > 0 else 0.0)
-    balance = balance if balance > 0 else 1.0
-    _rescale(n, columns, balance, 1.0)
-    _rescale(m, rows, 1 / balance, 1.0)
+        columns[METRIC, c], is_curved = h.table[slot, c], is_curved and h.table[slot, c] > 0
+    if not is_curved:
+        for j in range(m):
+            rows[SPARE, j] = 1
+        erase(n, columns, METRIC)
+        add_adjoint_squares(A, columns, METRIC, rows, SPARE, SPARE)
+    _invert(n, columns)
+    erase(n, columns, METRIC)
+    multiply_squares(A, rows, METRIC, columns, SPARE)
+    _invert(m, rows)
+    add_adjoint_squares(A, columns, METRIC, rows, SPARE, SPARE)
+    _invert(n, columns)
+    multiply_squares(A, rows, METRIC, columns, SPARE)
+    total, x_size, curvature = _column_sizes(n, columns, h.table, slot)
+    y_size = _row_sizes(m, rows, J.table, LEAST_SIZE * J.is_family)
+    balance = math.sqrt(y_size / x_size) if x_size > 0 else 0.0
+    balance = balance if balance * total > curvature else curvature / total if curvature > 0 else 1.0
+    share = (balance * x_size + y_size / balance) / (m + n)
+    _rescale(h, balance, share)
+    _rescale(J, 1 / balance, share)

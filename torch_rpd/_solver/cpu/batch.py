@@ -1,19 +1,19 @@
 """The loop on the CPU: each thread takes some items, one after another, so that each stays in cache."""
 
 import math
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numba
 import numpy as np
 import torch
 from numba import types
-from numba.extending import overload_method
 from torch import Tensor
 
 from ..._kernels.cpu.arrays import Arrays, HostProblem, Tables, new_buffer
-from ..._kernels.cpu.compiling import INLINED, Indices, Table, Vector, entry_point, routine, share
+from ..._kernels.cpu.compiling import Indices, Table, Vector, add_methods, entry_point, routine, share
 from ..._kernels.cpu.lanes import aligned_together, padded_length
 from ..._kernels.cpu.matrix import multiply, subtract_adjoint, with_values
+from ..._kernels.cpu.measure import FREE_COLUMN
 from ..._kernels.cpu.pieces import as_records
 from ..._kernels.cpu.primal import X_BAR
 from ..._kernels.cpu.rows import own
@@ -24,7 +24,7 @@ from ..._support import threads
 from ..._support.tensors import to_numpy
 from .. import rules
 from ..control import CERTIFICATE_FIELDS, NOTHING, Control, Controls
-from ..loop import take_round
+from ..loop import is_acceptable, take_round
 from ..prepare import Setup
 from . import checks, epochs
 from .checks import keep, load_best
@@ -35,22 +35,7 @@ _SLICE = 2e8
 # Only to decide whether a batch is worth several threads.
 _TYPICAL_PASSES = 50
 _NO_EDGES = np.zeros(0, np.uint32)
-_METHODS = {"advance": epochs.advance, "measure": checks.measure, "keep": keep, "restart": checks.restart}
-
-
-def _add_method(name: str, function: Any) -> None:
-    def method(item: Item, controls: Controls) -> Any:
-        return function(item, controls)
-
-    def typed(item: Item, controls: Controls) -> Any:
-        return method if item.instance_class is Item else None  # type: ignore[attr-defined]
-
-    overload_method(types.NamedTuple, name, **{"jit_options": INLINED})(typed)
-
-
-# To numba an `Item` has the methods of `Kernels`.
-for _name, _function in _METHODS.items():
-    _add_method(_name, _function)
+_METHODS = add_methods(Item, advance=epochs.advance, measure=checks.measure, keep=keep, restart=checks.restart)
 share(take_round)
 
 
@@ -100,6 +85,9 @@ def _begin(item: Item, c: Control, x_kink: Vector, is_warm: bool) -> None:
     for slot in range(WORK_SLOTS):
         for k in range(n, item.work.shape[1]):
             item.work[slot, k] = 0
+    if c.can_repair and c.free >= 0:
+        columns[POINT, c.free] = 1
+        multiply(item.A, rows, FREE_COLUMN, columns, POINT)
     for k in range(n):
         columns[POINT, k], columns[SCALE, k] = x_kink[k], columns[METRIC, k]
     value(item.x, POINT, POINT)
@@ -107,7 +95,7 @@ def _begin(item: Item, c: Control, x_kink: Vector, is_warm: bool) -> None:
     multiply(item.A, rows, SLOPE, columns, POINT)
     erase(n, columns, SLOPE)
     subtract_adjoint(item.A, columns, SLOPE, rows, POINT)
-    x, y = sums(item.x, POINT, SLOPE), sums(item.y, POINT, SLOPE)
+    x, y = sums(item.x, POINT, SLOPE, 0.0), sums(item.y, POINT, SLOPE, 0.0)
     known.x_cold, known.y_cold = math.sqrt(x.squares / known.columns), math.sqrt(y.squares / max(known.rows, 1.0))
     known.least_f, known.least_objective = -y.value, -y.value - x.conjugate if x.violation == 0 else -math.inf
     c.most_objective, loss = x.value + y.conjugate, abs(y.conjugate + y.value)
@@ -137,7 +125,7 @@ def _solve_items(
     h, J, slot = problem.h, problem.J, start
     for b in range(start, stop):
         c, alone = controls[b], controls[b : b + 1]
-        if c.status != RUNNING:
+        if c.status != RUNNING or (c.wants_finish and budget > 0):
             continue
         is_new = c.slot < 0
         s = c.slot = slot if is_new else c.slot
@@ -162,11 +150,13 @@ def _solve_items(
             metric, norms = memory.row_metric, memory.inverse_row_norms
             _fill(item.y, metric[own(metric, b)], norms[own(norms, b)])
             _begin(item, c, kink[own(kink, b)], memory.is_warm)
-        c.budget = budget
+        c.budget, is_lazy = budget, c.ridge > 0
         if budget == 0:
             c.keeps, c.is_ending = NOTHING, True
             keep(item, alone)
-        while c.status == RUNNING and c.budget > 0 and not c.wants_look:
+        while (
+            c.status == RUNNING and c.budget > 0 and not (c.wants_look or c.wants_finish) and (c.ridge > 0) == is_lazy
+        ):
             is_first = c.round_epochs == 0
             take_round(item, alone)
             if is_watched and not is_first and c.epochs_left == c.round_epochs:
@@ -192,11 +182,11 @@ class CpuBackend:
         for result, given in zip(results, start or ()):
             result.reshape(*self.batch, result.shape[-1])[...] = to_numpy(given)
         for function in (
-            *_METHODS.values(),
+            *_METHODS,
             rules.judge,
             rules.decide,
             rules.plan,
-            *[epochs.general_step] * is_general,
+            *[epochs.general_step, checks.warm_prox] * is_general,
         ):
             function.load()
         piece, *others = problem.packed.J.pieces
@@ -217,7 +207,7 @@ class CpuBackend:
             certificates=results[2],
             edges=edges,
             lazy_epoch=epochs.lazy_epoch.load(*problem.matrix.types) if lazy else 0,
-            full_epoch=epochs.full_epoch.load(*problem.matrix.types) if lazy < count else 0,
+            full_epoch=0,
             resolve_entry=0 if others or piece.wrappers or len(edges) else entry_address(piece.kernel),
             is_warm=start is not None,
         )
@@ -232,7 +222,9 @@ class CpuBackend:
         threads.run(task, self.ranges)
 
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
-        running = max(int(np.count_nonzero(controls["status"] == RUNNING)), 1)
+        if not (self.memory.full_epoch or controls["ridge"].all()):
+            self.memory = self.memory._replace(full_epoch=epochs.full_epoch.load(*self.problem.matrix.types))
+        running = max(int(np.count_nonzero((controls["status"] == RUNNING) & ~controls["wants_finish"])), 1)
         self._call(controls, float(_SLICE * min(len(self.ranges), torch.get_num_threads()) / running), is_watched)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
@@ -245,6 +237,22 @@ class CpuBackend:
         arrays = memory.best_x, memory.best_y, memory.certificates
         x, y, fields = [self._tensor(array.astype(self.dtype, copy=is_running)) for array in arrays]
         return x, y, fields
+
+    def stored(self) -> tuple[Tensor, Tensor]:
+        return self._tensor(self.memory.best_x), self._tensor(self.memory.best_y)
+
+    def offer(self, controls: np.ndarray, items: np.ndarray, x: Tensor, y: Tensor) -> np.ndarray:
+        arrays = self.memory.best_x, self.memory.best_y, self.memory.certificates
+        before, trial = [array.copy() for array in arrays], controls if items.all() else controls.copy()
+        for array, v in zip(arrays, (x, y)):
+            np.copyto(array, to_numpy(v).reshape(array.shape).astype(self.dtype, copy=False), where=items[:, None])
+        trial["status"][~items] = rules.CONVERGED
+        self._call(trial, 0.0, False)
+        is_taken = items & is_acceptable(trial["final_error"], controls)
+        controls["final_error"][is_taken] = trial["final_error"][is_taken]
+        for array, old in zip(arrays, before):
+            array[~is_taken] = old[~is_taken]
+        return is_taken
 
     def anchors(self, controls: np.ndarray) -> tuple[Tensor, Tensor]:
         slots, (m, n) = controls["slot"], self.arrays.A[:2]

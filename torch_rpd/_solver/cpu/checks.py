@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.cpu.compiling import routine
+from ..._kernels.cpu.compiling import optional_routine, routine
 from ..._kernels.cpu.lanes import larger, vectorised, where
 from ..._kernels.cpu.matrix import call_multiply, multiply, multiply_squares, subtract_adjoint
-from ..._kernels.cpu.measure import certify, error_of, repaired
+from ..._kernels.cpu.measure import both_sums, certify, error_of, repaired
 from ..._kernels.cpu.primal import X_BAR
-from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, assign, erase, prox, sums, value
+from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, assign, erase, prox, value
+from ..._kernels.cpu.terms import call_resolve_entry
 from ..._problem.solution import RUNNING
 from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
 from ..control import LAST, MEAN, NOTHING, Candidate, Control, Controls
@@ -26,16 +27,29 @@ def _distances(slots: Any, point: Any) -> tuple:
     return slots[METRIC] * step * step, slots[METRIC] * travel * travel
 
 
+@optional_routine
+def warm_prox(item: Item, point: int, slope: int, balance: float, is_first: bool) -> None:
+    """`prox` of J, begun at the solutions of the last steps."""
+    rows, table = item.y.slots, item.y.table
+    for j in range(item.y.size):
+        row, t = item.general_rows[j], balance * rows[METRIC, j]
+        pull, share = t * rows[point, j] + rows[slope, j], math.nan if is_first else row.share
+        rows[PROX, j] = call_resolve_entry(item.resolve_entry, table[0, j], table[1, j], pull, t, share, row.logit)[0]
+
+
 @routine
 def _measure_point(item: Item, c: Control, found: Candidate, point: int, slope: int) -> None:
-    x, y, w = sums(item.x, point, slope), sums(item.y, point, slope), c.balance
+    (x, y), w = both_sums(item.x, item.y, (point, slope), (point, slope), c.known), c.balance
     fields = certify(item.x, item.y, point, slope, x, y, c.most_objective, c.known)
     found.objective, found.x_size = fields[0], math.sqrt(x.squares / c.known.columns)
     found.error = found.estimate = error_of(fields)
     if c.can_repair and fields[3] <= c.tol:
         found.estimate = error_of(repaired(item.A, item.x, item.y, point, slope, x, y, fields, c.free, c.known))
     prox(item.x, point, slope, w)
-    prox(item.y, point, slope, 1 / w)
+    if item.resolve_entry and not c.has_fixed_blocks:
+        warm_prox(item, point, slope, 1 / w, c.in_all == 0)
+    else:
+        prox(item.y, point, slope, 1 / w)
     x_step, found.x_travel = _distances(item.x.size, item.x.slots, point)
     y_step, found.y_travel = _distances(item.y.size, item.y.slots, point)
     found.x_step, found.y_step = x_step * w * w, y_step / (w * w)
@@ -89,7 +103,7 @@ def keep(item: Item, controls: Controls) -> None:
                 stored[k] = np.float32(side.slots[point, k]) if is_single else side.slots[point, k]
     if c.is_ending:
         load_best(item, RIVAL, RIVAL_SLOPE)
-        x, y = sums(item.x, RIVAL, RIVAL_SLOPE), sums(item.y, RIVAL, RIVAL_SLOPE)
+        x, y = both_sums(item.x, item.y, (RIVAL, RIVAL_SLOPE), (RIVAL, RIVAL_SLOPE), c.known)
         fields = certify(item.x, item.y, RIVAL, RIVAL_SLOPE, x, y, c.most_objective, c.known)
         if c.can_repair:
             fields = repaired(item.A, item.x, item.y, RIVAL, RIVAL_SLOPE, x, y, fields, c.free, c.known)

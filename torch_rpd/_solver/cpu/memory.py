@@ -7,12 +7,13 @@ import numpy as np
 
 from ..._kernels.cpu.compiling import Indices, Table, Vector
 from ..._kernels.cpu.matrix import Matrix
+from ..._kernels.cpu.measure import FREE_COLUMN
 from ..._kernels.cpu.primal import OFFSET
-from ..._kernels.cpu.sides import SIDE_SLOTS, Side
+from ..._kernels.cpu.sides import Side
 
 # Further slots of both sides. The rival of the last point and its slope; the point at the last restart; and towards
 # the mean, the sum of x over the epochs, or the lag of y (see `State`).
-RIVAL, RIVAL_SLOPE, ANCHOR, TOTAL = range(SIDE_SLOTS, SIDE_SLOTS + 4)
+RIVAL, RIVAL_SLOPE, ANCHOR, TOTAL = range(FREE_COLUMN + 1, FREE_COLUMN + 5)
 # Only beside x: the metric before h's curvature is allowed for.
 SCALE = TOTAL + 1
 COLUMN_SLOTS = SCALE + 1

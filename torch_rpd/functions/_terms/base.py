@@ -124,6 +124,10 @@ class Term:
         """The magnitude, by entry, of a constant that cancels in g's value and so limits its accuracy."""
         return 0.0
 
+    def snapped(self, slope: Tensor, v: Tensor, room: Tensor) -> Tensor:
+        """The slope, or where a weak quadratic would magnify its error, a subgradient at v within `room` of it."""
+        return slope
+
     def is_quadratic(self) -> bool:
         """Whether g is known, without reading a tensor, to be nothing but a quadratic."""
         return False

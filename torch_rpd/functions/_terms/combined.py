@@ -189,8 +189,14 @@ class Stack(Term):
     def dual_support(self, direction: Tensor) -> Support:
         return Support(*[concatenate(list(parts)) for parts in zip(*self._each("dual_support", direction))])
 
+    def quadratic_part(self) -> Value:
+        return self._joined([term.quadratic_part() for term, _, _ in self.ranges])
+
     def constant_part(self) -> Value:
         return self._joined([term.constant_part() for term, _, _ in self.ranges])
+
+    def snapped(self, slope: Tensor, v: Tensor, room: Tensor) -> Tensor:
+        return concatenate(self._each("snapped", slope, v, room))
 
     def maximizer(self, slope: Tensor) -> Tensor:
         return concatenate(self._each("maximizer", slope))

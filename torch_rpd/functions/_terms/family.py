@@ -75,6 +75,16 @@ class Family(Term):
         slope = torch.where(away < 0, left, torch.where(away > 0, right, clip(torch.zeros_like(v), left, right)))
         return torch.where((v < self.lower) | (v > self.upper), INF, slope + self.curvature * away)
 
+    def snapped(self, slope: Tensor, v: Tensor, room: Tensor) -> Tensor:
+        if is_number(self.curvature, 0.0):
+            return slope
+        away, left, right = v - self.kink, like(self.left, v), like(self.right, v)
+        exact = self.curvature * away + torch.where(
+            away < 0, left, torch.where(away > 0, right, clip(slope, left, right))
+        )
+        miss = (exact - slope).abs()
+        return torch.where((miss <= room) & (miss > 4 * self.curvature * v.abs()) & (self.curvature > 0), exact, slope)
+
     def modulus(self, prototype: Tensor) -> Tensor:
         lower, upper = self.domain()
         return torch.where(like(lower, prototype) == upper, INF, like(self.curvature, prototype))

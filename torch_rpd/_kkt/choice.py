@@ -1,0 +1,95 @@
+"""Which factor the finish takes, and what it costs. The unit is the solver's: a visit to one entry of A."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._problem.packed import Packed
+from .._support.tensors import count_items
+from ..operators._sparse import Sparse
+
+if TYPE_CHECKING:
+    from .._kernels.cpu.arrays import HostProblem
+    from .cpu.batch import HostConditions
+    from .tensors import TensorConditions
+
+# These are measured on a CPU: multiplications in one unit, for our own dense factor, for LAPACK's and for SuperLU's;
+# the work of SciPy for each row and column; and that of the few hundred torch operations in one step of a batch.
+_OWN_SPEED, _LAPACK_SPEED, _SUPERLU_SPEED, _SPARSE_LINE_COST, _TORCH_COST = 3.0, 15.0, 10.0, 3e3, 1e7
+# The numbers that the dense factors may hold at a time, with their copies of A.
+_MOST_NUMBERS = 2**28
+# Where a gradient or a layer asks for the finish, a step may cost a tenth of a second, or this many passes over A.
+_MOST_COST, _MOST_PASSES = 3e8, 1e3
+# The cost of a sparse factor is a bound, which on grids is several times too high.
+_MOST_SPARSE_COST = 3e9
+
+
+class Choice(NamedTuple):
+    """`cost` is that of one Newton step on one item, or infinite if no factor fits."""
+
+    cost: float = math.inf
+    is_compiled: bool = False
+    is_sparse: bool = False
+
+    def is_affordable(self, packed: Packed, is_demanded: bool | None) -> bool:
+        passes = _MOST_PASSES * packed.A.values.numel() / max(count_items(packed.A.batch_shape), 1)
+        return (
+            self.cost < math.inf
+            if is_demanded
+            else self.cost <= max(_MOST_SPARSE_COST if self.is_sparse else _MOST_COST, passes)
+        )
+
+    def conditions(
+        self, packed: Packed, host: "HostProblem | None", keeps_factors: bool
+    ) -> "HostConditions | TensorConditions":
+        if not self.is_compiled:
+            from .tensors import TensorConditions  # these import numba
+
+            return TensorConditions(packed, self.is_sparse)
+        from .._kernels.cpu.arrays import HostProblem
+        from .cpu.batch import HostConditions
+
+        return HostConditions(host or HostProblem(packed), keeps_factors)
+
+
+def _envelope_work(A: Sparse) -> float:
+    """A bound on the multiplications of a sparse factor: those within the envelope of Cuthill and McKee's order."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    matrix = A.to_scipy()
+    graph = sparse.block_array([[None, matrix.T], [matrix, None]], format="csr")
+    # A few full lines would widen every row of the envelope, and come last in any good order.
+    is_kept = np.diff(graph.indptr) <= 10 * math.sqrt(graph.shape[0])
+    graph = graph[is_kept][:, is_kept]
+    places = np.argsort(reverse_cuthill_mckee(graph, True)) if is_kept.any() else np.zeros(0, int)
+    first = places.copy()
+    np.minimum.at(first, np.repeat(np.arange(len(places)), np.diff(graph.indptr)), places[graph.indices])
+    widths = (places - first + np.count_nonzero(~is_kept)).astype(float)
+    return float(widths @ widths) + np.count_nonzero(~is_kept) ** 3 / 3
+
+
+def choose_factor(packed: Packed, runs_on_cpu: bool, is_rough: bool = False) -> Choice:
+    """The cheapest. If `is_rough`, the cost of a sparse factor is a lower bound that needs no pass over A."""
+    A, (m, n), count = packed.A, packed.A.shape, max(count_items(packed.batch), 1)
+    if A.values.device.type == "mps":
+        return Choice()
+    order, entries = min(m, n), len(A.values) if isinstance(A, Sparse) else m * n
+    groups = [(piece.group, piece.stop - piece.start) for piece in packed.h.pieces + packed.J.pieces if piece.group > 1]
+    common = _TORCH_COST / count + sum([size * (3e3 + 10 * group * group) for group, size in groups])
+    choices = [Choice()]
+    if runs_on_cpu and not groups and order * order < _MOST_NUMBERS / 4:
+        products = order * (3 * entries if isinstance(A, Sparse) else entries / 2) / 4 + order**3 / 15
+        choices.append(Choice(products / _OWN_SPEED + 10 * entries + 100 * (m + n), is_compiled=True))
+    if count * sum([4 * group * size for group, size in groups]) > _MOST_NUMBERS:
+        return min(choices)
+    if count * (3 * m * n + 2 * order * order) < _MOST_NUMBERS:
+        choices.append(Choice(common + (order * m * n + order**3 / 3) / _LAPACK_SPEED + 30 * m * n))
+    least = common + _SPARSE_LINE_COST * (m + n) + 100 * entries + _TORCH_COST / 2
+    if isinstance(A, Sparse) and A.values.is_cpu and least < min(choices).cost:
+        fill = 0.0 if is_rough else _envelope_work(A) / _SUPERLU_SPEED
+        # The factors of the whole batch are held together, and work grows at least as the power 1.5 of their size.
+        if count * (fill ** (2 / 3) + 10 * entries) < _MOST_NUMBERS:
+            choices.append(Choice(least + fill, is_sparse=True))
+    return min(choices)

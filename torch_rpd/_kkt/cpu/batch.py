@@ -1,0 +1,237 @@
+"""The finish and the adjoint for a batch on the CPU: each thread takes some items, one after another."""
+
+import threading
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._kernels.cpu.arrays import Arrays, HostProblem, Integers, Tables
+from ..._kernels.cpu.compiling import Indices, Table, Vector, entry_point, optional_routine
+from ..._kernels.cpu.lanes import PADDING, aligned, aligned_together, padded_length
+from ..._kernels.cpu.matrix import with_values
+from ..._kernels.cpu.pieces import BUFFER_ROWS, as_records
+from ..._kernels.cpu.rows import own
+from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, Side, erase
+from ..._support import threads
+from ..._support.tensors import to_numpy
+from ...functions._terms.packed import SLOTS
+from .. import newton
+from ..limits import MOST_KEPT_BYTES
+from ..newton import FINISH, POLISHED, WORKING, Finishes, take_step
+from . import cholesky, finish, linearise, minres, passes, refinement
+from .finish import Item, adjoint_by_factor
+from .linearise import ADJOINT, BEST, CENTER, CURVATURE, GRAD, WEIGHT, respond, set_slopes, set_steps
+from .minres import adjoint_by_minres
+
+# Only to decide whether a batch is worth several threads.
+_TYPICAL_PASSES = 30
+_FINISH, _BY_FACTOR, _BY_MINRES = range(3)
+# What an item keeps of each side between calls.
+_POINT, _METRIC, _WEIGHT = range(3)
+
+
+class Adjoint(NamedTuple):
+    """Of one side. `vectors` (items, size) comes with the gradient of the point, and leaves with the adjoint.
+
+    `wanted` lists slots of the term's table, whose gradients go to `grads` (items, wanted, size).
+    """
+
+    vectors: Table
+    wanted: Integers
+    grads: Tables
+
+
+class _SideMemory(NamedTuple):
+    """`kept` is (items, 3, size). The last three are one thread's."""
+
+    kept: Tables
+    adjoint: Adjoint
+    slots: Table
+    table_grad: Table
+    buffer: Table
+
+
+class _Shared(NamedTuple):
+    """The addresses of `passes`, a thread's memory, and a factor for each item or one for the thread."""
+
+    products: int
+    squares: int
+    gram: int
+    order: Indices
+    slots: Table
+    factors: Tables
+    keeps_factors: bool
+
+
+@optional_routine
+def _pass_on(side: Side, memory: _SideMemory, b: int, sign: float) -> None:
+    """To the parameters. GRAD + sign·PROX is the gradient of an entry's position, and sign·ADJOINT of its slope."""
+    slots, (vectors, wanted, grads) = side.slots, memory.adjoint
+    for k in range(side.size):
+        vectors[b, k], rate = slots[ADJOINT, k], sign * slots[ADJOINT, k]
+        rest = rate * slots[CURVATURE, k] if slots[CURVATURE, k] >= 0 else slots[GRAD, k] + sign * slots[PROX, k]
+        slots[PROX, k] = rate * slots[METRIC, k] + rest
+    for place in range(len(wanted)):
+        erase(side.size, memory.table_grad, wanted[place])
+    if len(wanted):
+        respond(side, memory.table_grad, SPARE, PROX)
+    for place in range(len(wanted)):
+        for k in range(side.size):
+            grads[b, place, k] = memory.table_grad[wanted[place], k]
+
+
+@optional_routine
+def _finish(item: Item, finishes: Finishes) -> None:
+    while finishes[0].status == WORKING:
+        take_step(item, finishes)
+
+
+@entry_point
+def _run_items(
+    problem: Arrays,
+    x: _SideMemory,
+    y: _SideMemory,
+    shared: _Shared,
+    finishes: Finishes,
+    task: int,
+    tol: float,
+    errors: Vector,
+    start: int,
+    stop: int,
+) -> None:
+    """An item is passed over unless its error comes as infinity. By the factor, one above `tol` leaves no result."""
+    m, n = problem.J.size, problem.h.size
+    for b in range(start, stop):
+        if errors[b] != np.inf:
+            continue
+        c, A = finishes[b], with_values(problem.A, problem.addresses[b if len(problem.addresses) > 1 else 0])
+        h = Side(
+            n, problem.h.is_family, problem.h.tables[own(problem.h.tables, b)], problem.h.pieces, x.buffer, x.slots
+        )
+        J = Side(
+            m, problem.J.is_family, problem.J.tables[own(problem.J.tables, b)], problem.J.pieces, y.buffer, y.slots
+        )
+        factor = shared.factors[b if shared.keeps_factors else 0]
+        item = Item(
+            A, shared.products, shared.gram, h, J, x.table_grad, y.table_grad, shared.order, shared.slots, factor
+        )
+        for slots, kept, given in ((x.slots, x.kept, x.adjoint.vectors), (y.slots, y.kept, y.adjoint.vectors)):
+            for k in range(kept.shape[2]):
+                slots[POINT, k] = slots[CENTER, k] = slots[BEST, k] = kept[b, _POINT, k]
+                slots[METRIC, k], slots[WEIGHT, k] = kept[b, _METRIC, k], kept[b, _WEIGHT, k]
+                slots[GRAD, k] = given[b, k] if task != _FINISH else 0.0
+        if task != _BY_FACTOR:
+            set_steps(A, h, J)
+        if task == _FINISH:
+            _finish(item, finishes[b : b + 1])
+        else:
+            set_slopes(A, x.slots, y.slots, SLOPE, POINT)
+            errors[b] = (
+                adjoint_by_factor(item, c) if task == _BY_FACTOR else adjoint_by_minres(item, shared.squares, tol)
+            )
+        if task == _BY_MINRES or (task == _BY_FACTOR and errors[b] <= tol):
+            set_slopes(A, x.slots, y.slots, PROX, ADJOINT)
+            _pass_on(h, x, b, 1.0)
+            _pass_on(J, y, b, -1.0)
+        c.has_factor &= shared.keeps_factors
+        for slots, kept in ((x.slots, x.kept), (y.slots, y.kept)):
+            for k in range(kept.shape[2] if task != _BY_MINRES and c.status == POLISHED else 0):
+                kept[b, _POINT, k], kept[b, _METRIC, k] = slots[BEST, k], slots[METRIC, k]
+                kept[b, _WEIGHT, k] = slots[WEIGHT, k]
+
+
+def _with_euclidean_steps(problem: HostProblem) -> Arrays:
+    arrays, packed = problem.arrays, problem.packed
+    if arrays.h.is_family and arrays.J.is_family:
+        return arrays
+    linearise.respond_in_pieces.load()
+    linearise.linearise_pieces.load()
+    h, J = [
+        term if term.is_family else term._replace(pieces=as_records(given.pieces, True))
+        for term, given in ((arrays.h, packed.h), (arrays.J, packed.J))
+    ]
+    return arrays._replace(h=h, J=J)
+
+
+_NO_ADJOINT = Adjoint(np.zeros((0, 0)), np.zeros(0, np.int64), np.zeros((0, 0, 0)))
+
+
+class HostConditions:
+    """The optimality conditions of a packed problem, at a point for each item, with the factors that are kept."""
+
+    def __init__(self, problem: HostProblem, keeps_factors: bool) -> None:
+        (m, n), count = problem.packed.A.shape, problem.count
+        self.problem, self.arrays, self.finishes = problem, _with_euclidean_steps(problem), np.zeros(count, FINISH)
+        self.kept, self.factor_shape = (
+            (np.zeros((count, 3, n)), np.zeros((count, 3, m))),
+            cholesky.table_shape(min(m, n)),
+        )
+        keeps_factors = keeps_factors and 8 * count * self.factor_shape[0] * self.factor_shape[1] <= MOST_KEPT_BYTES
+        self.factors = aligned(count, *self.factor_shape) if keeps_factors else None
+        # Two threads may run backward through one graph.
+        self.lock = threading.Lock()
+
+    def _run(self, task: int, items: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float) -> np.ndarray:
+        arrays, types, errors = self.arrays, self.problem.matrix.types, np.where(items, np.inf, 0.0)
+        (m, n), is_factored = arrays.A[:2], task != _BY_MINRES
+        squares, gram = (0, passes.gram.load(*types)) if is_factored else (passes.squares.load(*types), 0)
+        products, rows = passes.products.load(*types), refinement.SLOTS if is_factored else minres.SLOTS
+        shapes = [(rows, padded_length(n + m + 2 * PADDING))]
+        for term in (arrays.h, arrays.J):
+            length = padded_length(term.size)
+            shapes += [(linearise.SLOTS, length), (SLOTS, length), (BUFFER_ROWS, 0 if term.is_family else length)]
+
+        def run_range(start: int, stop: int) -> None:
+            slots, *memory = aligned_together(*shapes, allocate=np.zeros)
+            x, y = (
+                _SideMemory(self.kept[0], adjoints[0], *memory[:3]),
+                _SideMemory(self.kept[1], adjoints[1], *memory[3:]),
+            )
+            factors = self.factors
+            if factors is None:
+                factors = aligned(1, *(self.factor_shape if is_factored else (0, 0)))
+            shared = _Shared(products, squares, gram, np.empty(m, np.uint32), slots, factors, self.factors is not None)
+            _run_items(arrays, x, y, shared, self.finishes, task, tol, errors, start, stop)
+
+        work = int(np.count_nonzero(items)) * _TYPICAL_PASSES * (arrays.A.entries + 30 * (m + n))
+        with self.lock:
+            threads.run(run_range, threads.split(len(items), work, 3))
+        return errors
+
+    def place(self, items: np.ndarray, x: Tensor, y: Tensor) -> None:
+        """Put the items of this mask (items,) at x and y."""
+        for kept, v in zip(self.kept, (x, y)):
+            np.copyto(kept[:, _POINT], to_numpy(v).reshape(len(kept), kept.shape[2]), where=items[:, None])
+
+    def arrays_of_point(self) -> list[np.ndarray]:
+        return [kept[:, _POINT] for kept in self.kept]
+
+    def point(self) -> tuple[Tensor, Tensor]:
+        x, y = [torch.from_numpy(v.reshape(*self.problem.packed.batch, v.shape[1])) for v in self.arrays_of_point()]
+        return x, y
+
+    def finish(self, items: np.ndarray, x: Tensor, y: Tensor, most_factorisations: Any) -> np.ndarray:
+        """Try the items of this mask, from x and y. Returns the mask of those whose `point` is now exact."""
+        for function in (*finish.METHODS, newton.choose, newton.search, _finish):
+            function.load()
+        self.place(items, x, y)
+        newton.begin(self.finishes, items, most_factorisations, float(np.finfo(self.problem.matrix.values.dtype).eps))
+        self._run(_FINISH, items, (_NO_ADJOINT, _NO_ADJOINT), 0.0)
+        return items & (self.finishes["status"] == POLISHED)
+
+    def adjoint(self, usable: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float, trusted: float) -> np.ndarray:
+        """The relative residuals: by the factor where that reaches `trusted`, else by MINRES to `tol`."""
+        is_factored, errors = usable & (self.finishes["status"] == POLISHED), np.zeros(len(usable))
+        _pass_on.load()
+        if is_factored.any():
+            adjoint_by_factor.load()
+            errors = self._run(_BY_FACTOR, is_factored, adjoints, trusted)
+        rest = usable & ~(is_factored & (errors <= trusted))
+        if rest.any():
+            adjoint_by_minres.load()
+            if not (self.arrays.h.is_family and self.arrays.J.is_family):
+                minres.apply_groups.load()
+            errors = np.where(rest, self._run(_BY_MINRES, rest, adjoints, tol), errors)
+        return errors

@@ -1,0 +1,64 @@
+"""A dense Cholesky factor in a padded table. LAPACK would start threads of its own inside those of the batch.
+
+The first rows are the reciprocals of the diagonal and a right-hand side. Then come those of L, each 0 from its
+diagonal on, so that whole vectors can be read.
+"""
+
+import math
+from typing import Any
+
+from ..._kernels.cpu.compiling import Table, routine
+from ..._kernels.cpu.lanes import padded_length, vectorised
+from ..limits import LEAST_PIVOT
+
+INVERSE, VECTOR, FIRST_ROW = range(3)
+_LANES = 4
+
+
+def table_shape(order: int) -> tuple[int, int]:
+    return FIRST_ROW + order + _LANES, padded_length(order + _LANES)
+
+
+@vectorised(lanes=_LANES, sums=4)
+def _four_dots(table: Any, pivot: Any, first: Any, second: Any, third: Any, fourth: Any) -> tuple:
+    row = table[pivot]
+    return row * table[first], row * table[second], row * table[third], row * table[fourth]
+
+
+@vectorised(lanes=_LANES, sums=1)
+def _dot(table: Any, first: Any, second: Any) -> Any:
+    return table[first] * table[second]
+
+
+@vectorised(lanes=_LANES)
+def _subtract(table: Any, row: Any, factor: Any) -> None:
+    table[VECTOR] -= factor * table[row]
+
+
+@routine
+def factorise(table: Table, order: int) -> None:
+    """In place, from the lower triangle. A pivot that rounding has cancelled is replaced by a tiny one."""
+    for j in range(order):
+        table[INVERSE, j] = table[FIRST_ROW + j, j]
+        for k in range(j, j + _LANES):
+            table[FIRST_ROW + j, k] = 0
+    for j in range(order):
+        row, least = FIRST_ROW + j, LEAST_PIVOT * table[INVERSE, j]
+        pivot = table[INVERSE, j] - _dot(j, table, row, row)
+        table[INVERSE, j] = inverse = 1 / math.sqrt(pivot if pivot > least else least)
+        for i in range(row + 1, FIRST_ROW + order, 4):
+            dots = _four_dots(j, table, row, i, i + 1, i + 2, i + 3)
+            for k in range(4):
+                table[i + k, j] = (table[i + k, j] - dots[k]) * inverse
+
+
+@routine
+def substitute(table: Table, order: int) -> None:
+    """VECTOR ← (L·Lᵀ)⁻¹·VECTOR."""
+    for k in range(order, order + _LANES):
+        table[VECTOR, k] = 0
+    for i in range(order):
+        table[VECTOR, i] = (table[VECTOR, i] - _dot(i, table, VECTOR, FIRST_ROW + i)) * table[INVERSE, i]
+    for i in range(order - 1, -1, -1):
+        table[VECTOR, i] *= table[INVERSE, i]
+        _subtract(i, table, FIRST_ROW + i, table[VECTOR, i])

@@ -1,0 +1,155 @@
+"""The linearised conditions in torch: a·u + Aᵀv = r and A·u − b·v = s over the free directions, with curvatures a, b.
+
+The factor is that of a regularised system, with D for a and 1/W for b. For B = √W·A/√D that is [[I, Bᵀ], [B, −I]].
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.tensors import divide, largest, to_numpy
+from ..operators._dense import Dense
+from ..operators._sparse import Sparse
+from .jacobian import Jacobian
+from .limits import DIRECTIONS, LEAST_PIVOT, NULL, RHO, STALE
+
+# A group's directions must be this near those of the factor, since it weighs them up to a million times apart.
+_MOST_TURN = 1e-4
+Solver = Callable[[Tensor], Tensor]
+
+
+class Linearised(NamedTuple):
+    """The Jacobians, the inverse steps that measure errors, and √(1/D) followed by √W, by direction."""
+
+    A: Dense | Sparse
+    h: Jacobian
+    J: Jacobian
+    steps: Tensor
+    weights: Tensor
+
+    @staticmethod
+    def of(
+        A: Dense | Sparse, h: Jacobian, J: Jacobian, t: Tensor, s: Tensor, sigma: Any, envelope: Any
+    ) -> "Linearised":
+        """With `envelope` 1, h's curvature is that of its Moreau envelope."""
+        own = torch.where(h.is_free, h.curvature / (1 + envelope * h.curvature / (sigma * t)), sigma * t)
+        weights = torch.cat([1 / (RHO * t + own), J.is_free / (J.curvature + s / sigma)], -1).sqrt()
+        return Linearised(A, h, J, torch.cat([t, s], -1), weights)
+
+    def change_from(self, other: "Linearised") -> Tensor:
+        """To compare with STALE, (...)."""
+        moved = largest(divide(4 * (self.weights - other.weights), self.weights + other.weights))
+        return moved + STALE / _MOST_TURN * (self.h.turn_from(other.h) + self.J.turn_from(other.J))
+
+    def rotated(self, both: Tensor, back: bool = False) -> Tensor:
+        if not (self.h.groups or self.J.groups):
+            return both
+        u, v = both.split(self.A.shape[::-1], -1)
+        return torch.cat([self.h.rotated(u, back), self.J.rotated(v, back)], -1)
+
+
+def _dense_solver(at: Linearised) -> Solver:
+    """By Cholesky's method on the smaller side."""
+    (m, n), values = at.A.shape, at.A.values if isinstance(at.A, Dense) else at.A.to_dense()
+    B = at.J.rotated_rows(at.h.rotated_rows(values.mT).mT) * at.weights[..., n:, None] * at.weights[..., None, :n]
+    gram = (B @ B.mT if m <= n else B.mT @ B).nan_to_num(0.0, 0.0, 0.0)
+    diagonal = gram.diagonal(0, -2, -1)
+    diagonal += 1 + min(m, n) * LEAST_PIVOT * diagonal
+    L = torch.linalg.cholesky_ex(gram).L
+
+    def solve(goal: Tensor) -> Tensor:
+        r, s = goal.unsqueeze(-1).split([n, m], -2)
+        if m <= n:
+            v = torch.cholesky_solve(B @ r - s, L)
+            return torch.cat([r - B.mT @ v, v], -2).squeeze(-1)
+        u = torch.cholesky_solve(r + B.mT @ s, L)
+        return torch.cat([u, B @ u - s], -2).squeeze(-1)
+
+    return solve
+
+
+def _sparse_solver(at: Linearised, items: np.ndarray, earlier: list[Any]) -> Solver:
+    """By SuperLU, without pivoting, which a quasi-definite matrix allows. Only `items` get new ones in `earlier`."""
+    from scipy import sparse
+    from scipy.sparse.linalg import splu
+
+    assert isinstance(at.A, Sparse)
+    (m, n), matrix, weights = at.A.shape, at.A.to_scipy(), to_numpy(at.weights).reshape(len(items), -1)
+    for item in np.flatnonzero(items).tolist():
+        own = np.nan_to_num(weights[item], posinf=0.0)
+        B = sparse.csr_array(at.J.sparse_vectors(item, own[n:]).T @ matrix @ at.h.sparse_vectors(item, own[:n]))
+        B.eliminate_zeros()
+        free = np.flatnonzero(np.diff(B.indptr))
+        K = sparse.block_array(
+            [[sparse.eye_array(n), B[free].T], [B[free], -sparse.eye_array(len(free))]], format="csc"
+        )
+        try:
+            factor = splu(K, "MMD_AT_PLUS_A", diag_pivot_thresh=0, panel_size=4, options={"SymmetricMode": True})
+            earlier[item] = factor, np.concatenate([np.arange(n), n + free])
+        except RuntimeError:  # a pivot has cancelled, and refinement will find that it gets nowhere
+            earlier[item] = None
+
+    def solve(goal: Tensor) -> Tensor:
+        found = to_numpy(goal).reshape(len(items), -1) * np.repeat([1.0, -1.0], [n, m])
+        for row, given, entry in zip(found, to_numpy(goal).reshape(len(items), -1), earlier):
+            if entry is not None and given.any():
+                row[entry[1]] = entry[0].solve(given[entry[1]])
+        return torch.from_numpy(found).reshape(goal.shape)
+
+    return solve
+
+
+class Factor:
+    """Of the regularised system `at`. Sparse factors are made only for `items`; the others' are `earlier`'s."""
+
+    def __init__(self, at: Linearised, is_sparse: bool, items: np.ndarray, earlier: "Factor | None" = None) -> None:
+        self.at = at
+        self.parts: list[Any] = [None] * len(items) if earlier is None else earlier.parts
+        self.solver = _sparse_solver(at, items, self.parts) if is_sparse else _dense_solver(at)
+
+    def solve(self, goal: Tensor) -> Tensor:
+        """(u, v) from (r, s), side by side in the last dimension."""
+        return self.at.rotated(self.at.weights * self.solver(self.at.weights * self.at.rotated(goal)), True)
+
+    def refine(self, at: Linearised, goal: Tensor, share: float, floor: Any, cycles: int) -> tuple[Tensor, Tensor]:
+        """The solution of the system `at` itself, and its relative residual. `cpu/refinement.py` has the method."""
+        n, is_free = at.A.shape[1], torch.cat([at.h.is_free, at.J.is_free], -1)
+        diagonal = torch.cat([at.h.curvature, -at.J.curvature], -1)
+        scale = is_free * (at.steps + diagonal.abs()).rsqrt()
+
+        def image(scaled: Tensor) -> Tensor:
+            both = at.rotated(scale * scaled, True)
+            products = torch.cat([at.A.adjoint(both[..., n:]), at.A.forward(both[..., :n])], -1)
+            return scale * (at.rotated(products) + diagonal * scale * scaled)
+
+        def dot(first: Tensor, second: Tensor) -> Tensor:
+            return (first * second).sum(-1, keepdim=True)
+
+        goal = residual = scale * at.rotated(goal)
+        solution, square = torch.zeros_like(goal), dot(goal, goal)
+        enough, is_wanted = share * share * square + floor * floor, square > 0
+        for _ in range(cycles):
+            before, is_running, directions = square, is_wanted & (square > enough), list[tuple[Tensor, Tensor]]()
+            while len(directions) < DIRECTIONS and is_running.any():
+                posed = at.rotated(torch.where(is_running, divide(residual, scale), 0.0), True)
+                new = divide(at.rotated(self.solve(posed)), scale)
+                new_image = image(new)
+                for old, old_image in directions:
+                    overlap = dot(new_image, old_image)
+                    new, new_image = new - overlap * old, new_image - overlap * old_image
+                length = dot(new_image, new_image)
+                is_running = is_running & (length > NULL * NULL * dot(new, new))
+                new, new_image = (torch.where(is_running, v * length.rsqrt(), 0.0) for v in (new, new_image))
+                directions.append((new, new_image))
+                step = dot(residual, new_image)
+                solution, residual = solution + step * new, residual - step * new_image
+                is_running = is_running & (dot(residual, residual) > enough)
+            residual = goal - image(solution) if cycles > 1 else residual
+            square = dot(residual, residual)
+            is_wanted = is_wanted & (square > 1e4 * enough) & (square < 0.25 * before)
+            if cycles == 1 or not is_wanted.any():
+                break
+        return at.rotated(scale * solution, True), divide(square, dot(goal, goal)).sqrt().squeeze(-1)

@@ -1,0 +1,102 @@
+"""A proximal step and its Jacobian S, in torch. Autograd supplies S, so this serves every function.
+
+S is symmetric and has a block for each group. In the blocks' eigenvectors it is diagonal: each direction is pinned,
+where S = 0, or has a curvature, where S = 1/(inverse step + curvature).
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.modes import recording
+from .._support.tensors import largest, to_numpy
+from ..functions._terms import Term
+from .limits import FLAT
+
+
+def resolve(term: Term, r: Tensor, t: Tensor) -> Tensor:
+    """`Term.resolve`. A quadratic's is not taken from its center, which is far away in an LP with a small ridge."""
+    if term.is_quadratic():
+        outline = term.outline()
+        return (r - outline.right + outline.curvature * outline.kink) / (t + outline.curvature)
+    return term.resolve(r, t) if r.shape[-1] else r
+
+
+class _Groups(NamedTuple):
+    """Entries start..stop have these blocks of t·S, with their eigenvectors in columns: (..., groups, size, size)."""
+
+    start: int
+    stop: int
+    blocks: Tensor
+    vectors: Tensor
+
+
+class Jacobian:
+    """Of `term.resolve(r, t)`, which is `point`. `is_free`, `curvature` and `share`, which is t·S, go by direction."""
+
+    def __init__(self, term: Term, r: Tensor, t: Tensor) -> None:
+        size, self.t, self.groups = r.shape[-1], t, list[_Groups]()
+        points, shares = [r[..., :0]], [r[..., :0]]
+        for part, start, stop in term.parts(size) if size else []:
+            own_r, own_t, group = r[..., start:stop], t[..., start:stop], part.group
+            units = torch.eye(group, dtype=r.dtype, device=r.device).repeat(1, (stop - start) // group)
+            with recording():
+                copies = own_r.detach().expand(group, *own_r.shape).clone().requires_grad_()
+                point = resolve(part, copies, own_t) + 0 * copies
+                columns = torch.autograd.grad(
+                    point, copies, units.reshape(group, *[1] * (r.dim() - 1), -1).expand_as(point)
+                )[0]
+            share = (columns * own_t).nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
+            if group > 1:
+                blocks = share.unflatten(-2, (-1, group))
+                share, vectors = torch.linalg.eigh((blocks + blocks.mT) / 2)
+                self.groups.append(_Groups(start, stop, blocks, vectors))
+            points.append(point[0].detach())
+            shares.append(share.flatten(-2))
+        self.point, self.share = torch.cat(points, -1), torch.cat(shares, -1)
+        self.subgradient, self.is_free = r - t * self.point, self.share > FLAT
+        self.curvature = torch.where(self.is_free & (self.share < 1 - FLAT), t * (1 / self.share - 1), 0.0)
+
+    def rotated_rows(self, matrix: Tensor, back: bool = False) -> Tensor:
+        """Vᵀ·matrix, into the eigenvectors V, or `back` from them: (..., size, columns)."""
+        if self.groups:
+            matrix = matrix.expand(*self.share.shape, matrix.shape[-1]).clone()
+        for start, stop, _, vectors in self.groups:
+            own = matrix[..., start:stop, :].unflatten(-2, vectors.shape[-3:-1])
+            matrix[..., start:stop, :] = ((vectors if back else vectors.mT) @ own).flatten(-3, -2)
+        return matrix
+
+    def rotated(self, v: Tensor, back: bool = False) -> Tensor:
+        return self.rotated_rows(v.unsqueeze(-1), back).squeeze(-1) if self.groups else v
+
+    def sparse_vectors(self, item: int, scale: np.ndarray) -> Any:
+        """V·diag(scale) of one item of the flattened batch, for SciPy."""
+        from scipy import sparse
+
+        blocks, done = [], 0
+        for start, stop, _, vectors in self.groups:
+            own = to_numpy(vectors).reshape(-1, *vectors.shape[-3:])[item]
+            blocks += [
+                sparse.eye_array(start - done),
+                sparse.bsr_array((own, np.arange(len(own)), np.arange(len(own) + 1))),
+            ]
+            done = stop
+        diagonal = sparse.diags_array(scale)
+        return (
+            sparse.block_diag([*blocks, sparse.eye_array(len(scale) - done)], "csr") @ diagonal if blocks else diagonal
+        )
+
+    def turn_from(self, other: "Jacobian") -> Tensor:
+        """The largest change of an entry in the groups' blocks, (...)."""
+        changes = [(own.blocks - old.blocks).flatten(-3) for own, old in zip(self.groups, other.groups)]
+        return largest(torch.cat([self.share[..., :0], *changes], -1))
+
+    def freedom(self) -> Tensor:
+        """The number of free directions in each entry's group."""
+        counts = self.is_free.to(self.share.dtype)
+        for start, stop, blocks, _ in self.groups:
+            own = counts[..., start:stop].unflatten(-1, blocks.shape[-3:-1])
+            counts[..., start:stop] = own.sum(-1, keepdim=True).expand_as(own).flatten(-2)
+        return counts

@@ -1,0 +1,159 @@
+"""Every decision of the Newton finish, on a record of numbers for each item. docs/method.md has the method.
+
+It alternates between two kinds of step, which share one factor. Plain semismooth Newton steps on the optimality
+conditions are exact once the active set is right, but may cycle. Proximal multiplier steps always make progress: with a
+center (x₀, y₀, z₀) and inverse steps t and s, they minimise over x, by Newton's method with a line search,
+
+    ρ/2·‖x − x₀‖²_t + (h's Moreau envelope at x + z₀/(σt), of step 1/(σt)) + max_y <Ax, y> − J(y) − ‖y − y₀‖²_s/(2σ).
+"""
+
+import math
+from typing import Annotated, Any, Protocol, TypeAlias
+
+import numba
+import numpy as np
+
+from .._kernels.cpu.compiling import entry_point, inlined, record_type
+from .limits import MOST_SIGMA, STALE
+
+INF = math.inf
+IDLE, WORKING, POLISHED = range(3)
+# A plain step; a step towards the proximal minimum; moving the center there; going back to the center.
+NOTHING, PLAIN, DESCEND, RECENTER, RETURN = range(5)
+
+# A larger σ needs fewer centers, but more factorisations for each.
+_FIRST_SIGMA, _SIGMA_GROWTH = 1e3, 10.0
+# Relative residuals: one that no step can lower, and one that counts as exact once steps have stopped lowering it.
+_ROUNDING, _EXACT = 1e-14, 1e-12
+# Plain steps that need not lower the residual: from the start, and from a later center.
+_FIRST_PLAIN_STEPS, _LATER_PLAIN_STEPS = 3, 1
+# A line search ends at this share of the first slope, or after so many trials.
+_LEVEL, _MOST_TRIALS = 0.01, 40
+
+FINISH = record_type(
+    {
+        float: "sigma "
+        "error size change "  # from the kernels: the residual's norm, the point's, and how far the weights have moved
+        "least_size best_error last_error center_error "
+        "data_eps "  # of the problem's dtype
+        "step first_slope slope low high high_slope",  # of the line search
+        int: "status action steps plain_steps trials factorisations most_factorisations",
+        bool: "is_plain has_factor needs_factor keeps recenters is_searching",
+    }
+)
+Finishes: TypeAlias = Annotated[np.ndarray, numba.from_dtype(FINISH)[::1]]
+Finish: TypeAlias = Annotated[np.record, numba.from_dtype(FINISH)]
+
+
+class Kernels(Protocol):
+    """Each of these passes over the items that are not WORKING."""
+
+    def linearise(self, finishes: np.ndarray) -> None:
+        """Take proximal steps from the point, with their derivatives. Fill `error`, `size` and `change`."""
+
+    def act(self, finishes: np.ndarray) -> None:
+        """Store the steps' result if it `keeps` or `recenters`, factor if need be, and carry out the `action`.
+
+        DESCEND only finds the direction, and its `first_slope`.
+        """
+
+    def try_step(self, finishes: np.ndarray) -> None:
+        """If the item `is_searching`, go `step` along the direction, and fill `slope`."""
+
+
+def take_step(kernels: Any, finishes: np.ndarray) -> None:
+    """`kernels` are `Kernels`. The CPU compiles this function, and runs it on one item after another."""
+    kernels.linearise(finishes)
+    choose(finishes)
+    kernels.act(finishes)
+    while search(finishes):
+        kernels.try_step(finishes)
+
+
+def begin(finishes: np.ndarray, items: np.ndarray, most_factorisations: Any, data_eps: float) -> None:
+    """Start afresh on the items of this mask."""
+    first = np.zeros(1, FINISH)
+    first["status"], first["is_plain"], first["sigma"], first["data_eps"] = WORKING, True, MOST_SIGMA, data_eps
+    first["best_error"], first["last_error"], first["plain_steps"] = INF, INF, _FIRST_PLAIN_STEPS
+    finishes[items] = first
+    finishes["most_factorisations"] = most_factorisations
+
+
+@inlined
+def _after_plain_step(c: Any, error: float) -> int:
+    c.keeps, c.recenters = error < c.best_error, c.steps == 0 or error < 0.1 * c.best_error
+    c.best_error = error if c.keeps else c.best_error
+    is_converging, c.last_error = error < 0.3 * c.last_error, error
+    if error <= _ROUNDING or (c.best_error <= _EXACT and not is_converging):
+        c.status = POLISHED
+        return NOTHING
+    if error < INF and (is_converging or c.plain_steps > 0):
+        c.plain_steps -= 1
+        return PLAIN
+    if c.center_error == 0:
+        c.sigma = _FIRST_SIGMA
+    elif c.sigma < MOST_SIGMA:
+        c.sigma *= _SIGMA_GROWTH
+    elif c.best_error > 0.5 * c.center_error:
+        # Rounding the data can make dependent rows contradict each other, by about that much.
+        c.status = POLISHED if c.best_error <= c.data_eps else IDLE
+    c.center_error, c.is_plain = c.best_error, False
+    return RETURN
+
+
+@entry_point
+def choose(finishes: Finishes) -> None:
+    for b in range(len(finishes)):
+        c = finishes[b]
+        c.keeps = c.recenters = c.needs_factor = False
+        if c.status != WORKING:
+            c.action = NOTHING
+            continue
+        if c.steps == 0:
+            c.least_size = 1e-3 * c.size  # a solution at 0 has no size of its own
+        size, is_stale = c.size if c.size > c.least_size else c.least_size, not (c.has_factor and c.change <= STALE)
+        error = c.error / size if c.error != 0 else 0.0
+        if c.is_plain:
+            c.action = _after_plain_step(c, error)
+        elif error <= _ROUNDING * c.sigma or (c.action == DESCEND and c.step == 1 and not is_stale):
+            c.action, c.recenters, c.is_plain, c.last_error, c.plain_steps = (
+                RECENTER,
+                True,
+                True,
+                INF,
+                _LATER_PLAIN_STEPS,
+            )
+        else:
+            c.action = DESCEND
+        c.needs_factor, c.steps = is_stale and (c.action == PLAIN or c.action == DESCEND), c.steps + 1
+        is_spent = c.factorisations + c.needs_factor > c.most_factorisations or c.steps > 4 * c.most_factorisations + 30
+        if c.status == WORKING and (is_spent or not c.best_error < INF or not (c.is_plain or error < INF)):
+            c.status = POLISHED if c.best_error <= _EXACT else IDLE
+        if c.status != WORKING:
+            c.action, c.needs_factor = NOTHING, False
+        c.factorisations, c.has_factor = c.factorisations + c.needs_factor, c.has_factor or c.needs_factor
+        c.is_searching, c.trials = c.action == DESCEND, 0
+
+
+@entry_point
+def search(finishes: Finishes) -> bool:
+    """The next trial for the root of a rising slope. Returns whether any item has one to make."""
+    goes_on = False
+    for b in range(len(finishes)):
+        c = finishes[b]
+        if not c.is_searching:
+            continue
+        level, step = -_LEVEL * c.first_slope, c.step
+        if c.trials == 0:
+            step, c.low, c.high = 1.0, 0.0, INF
+        elif abs(c.slope) <= level or (c.trials == 1 and c.slope < 0) or c.trials >= _MOST_TRIALS or not level > 0:
+            c.is_searching = False
+        elif c.slope < 0:
+            c.low, step = step, 0.5 * (step + c.high)
+        else:
+            # Past its last kink the slope is linear, so a secant from above often lands on the root.
+            guess = step - c.slope * (c.high - step) / (c.high_slope - c.slope)
+            c.high, c.high_slope = step, c.slope
+            step = guess if c.low < guess < step else 0.5 * (c.low + step) if c.low > 0 else 0.25 * step
+        c.step, c.trials, goes_on = step, c.trials + 1, goes_on or c.is_searching
+    return goes_on
