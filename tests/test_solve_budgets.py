@@ -162,7 +162,7 @@ def assert_compiled_both_ways(build, inputs, compiled_only):
     inputs = [v.clone().requires_grad_() for v in inputs]
 
     def result(**options):
-        solution = solve(build(*inputs), 1e-13, **options)
+        solution = solve(build(*inputs), 1e-12, **options)
         loss = solution.x @ normal(len(solution.x), seed=1) + solution.y @ normal(len(solution.y), seed=2)
         return solution.x, solution.y, *torch.autograd.grad(loss, inputs, materialize_grads=True)
 

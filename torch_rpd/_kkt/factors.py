@@ -18,6 +18,8 @@ from .limits import DIRECTIONS, LEAST_PIVOT, NULL, RHO, STALE
 
 # A group's directions must be this near those of the factor, since it weighs them up to a million times apart.
 _MOST_TURN = 1e-4
+# Of Bᵀ·B, in entries for each of B.
+_MOST_FILL = 10
 Solver = Callable[[Tensor], Tensor]
 
 
@@ -71,32 +73,42 @@ def _dense_solver(at: Linearised) -> Solver:
     return solve
 
 
-def _sparse_solver(at: Linearised, items: np.ndarray, earlier: list[Any]) -> Solver:
-    """By SuperLU, without pivoting, which a quasi-definite matrix allows. Only `items` get new ones in `earlier`."""
+def _sparse_factor(B: Any) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """From (r, s) to (u, v), by SuperLU without pivoting, which a quasi-definite matrix allows."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
+    (m, n), transposed = B.shape, B.T.tocsr()
+
+    def factor(matrix: Any) -> Any:
+        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, panel_size=4, options={"SymmetricMode": True})
+
+    # Eliminating one side beforehand is quicker than SuperLU's own ordering, unless a long line fills the other side.
+    if min(np.square(np.diff(B.indptr), dtype=float).sum(), n * n) <= _MOST_FILL * B.nnz:
+        of_columns = factor(sparse.eye_array(n) + transposed @ B)
+        return lambda r, s: ((u := of_columns.solve(r + transposed @ s)), B @ u - s)
+    whole = factor(sparse.block_array([[sparse.eye_array(n), transposed], [B, -sparse.eye_array(m)]]))
+    return lambda r, s: ((both := whole.solve(np.concatenate([r, s])))[:n], both[n:])
+
+
+def _sparse_solver(at: Linearised, items: np.ndarray, factors: list[Any]) -> Solver:
+    """Only `items` get new `factors`."""
     assert isinstance(at.A, Sparse)
-    (m, n), matrix, weights = at.A.shape, at.A.to_scipy(), to_numpy(at.weights).reshape(len(items), -1)
+    n, matrix, weights = at.A.shape[1], at.A.to_scipy(), to_numpy(at.weights).reshape(len(items), -1)
     for item in np.flatnonzero(items).tolist():
         own = np.nan_to_num(weights[item], posinf=0.0)
-        B = sparse.csr_array(at.J.sparse_vectors(item, own[n:]).T @ matrix @ at.h.sparse_vectors(item, own[:n]))
+        B = (at.J.sparse_vectors(item, own[n:]).T @ matrix @ at.h.sparse_vectors(item, own[:n])).tocsr()
         B.eliminate_zeros()
-        free = np.flatnonzero(np.diff(B.indptr))
-        K = sparse.block_array(
-            [[sparse.eye_array(n), B[free].T], [B[free], -sparse.eye_array(len(free))]], format="csc"
-        )
         try:
-            factor = splu(K, "MMD_AT_PLUS_A", diag_pivot_thresh=0, panel_size=4, options={"SymmetricMode": True})
-            earlier[item] = factor, np.concatenate([np.arange(n), n + free])
+            factors[item] = _sparse_factor(B)
         except RuntimeError:  # a pivot has cancelled, and refinement will find that it gets nowhere
-            earlier[item] = None
+            factors[item] = None
 
     def solve(goal: Tensor) -> Tensor:
-        found = to_numpy(goal).reshape(len(items), -1) * np.repeat([1.0, -1.0], [n, m])
-        for row, given, entry in zip(found, to_numpy(goal).reshape(len(items), -1), earlier):
-            if entry is not None and given.any():
-                row[entry[1]] = entry[0].solve(given[entry[1]])
+        found = to_numpy(goal).reshape(len(items), -1).copy()
+        for row, factor in zip(found, factors):
+            if factor is not None and row.any():
+                row[:n], row[n:] = factor(row[:n], row[n:])
         return torch.from_numpy(found).reshape(goal.shape)
 
     return solve

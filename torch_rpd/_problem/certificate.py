@@ -102,6 +102,12 @@ def residual(side: Any, other: Any, count: Any, cold_size: Any, known: Any) -> A
     return where((beside_start <= rounding_level(known.eps)) & (beside_start < relative), beside_start, relative)
 
 
+def needs_noise(objective: Any, highest: Any, known: Any) -> Any:
+    """It takes four passes, and matters only once the objective has come most of the way from `highest`."""
+    floor = where(known.least_objective > -math.inf, known.least_objective, 0.0)
+    return abs(objective - floor) <= rounding_level(known.eps) ** 0.5 * abs(highest - floor)
+
+
 def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any) -> tuple:
     """The fields of a `Certificate`, from the `Sums` of both sides and the `Constants`.
 

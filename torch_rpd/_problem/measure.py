@@ -14,6 +14,7 @@ from .certificate import (
     Sums,
     allows_repair,
     certificate,
+    needs_noise,
     repair_level,
     rounding_level,
     slope_rounding,
@@ -77,7 +78,9 @@ class Side:
 class Certifier:
     """Certifies points of one problem. With `rows`, J and y may have only some rows, but A's adjoint those of all."""
 
-    def __init__(self, saddle: Saddle, rows: Lines = AT_HAND) -> None:
+    def __init__(self, saddle: Saddle, rows: Lines = AT_HAND, is_built_in: bool = False) -> None:
+        self.is_built_in = is_built_in
+        self.known: Any = None
         (m, n), prototype = saddle.A.shape, saddle.prototype
         row_norms, column_norms = (norms.to(saddle.dtype) for norms in saddle.A._line_norms(prototype))
         self.saddle, self.rows = saddle, rows
@@ -103,7 +106,7 @@ class Certifier:
         return self.h.sums(at.x, at.slope, at.h, slope_rounding(y, known)), y
 
     def _constants(self, at: Point, eps: float) -> Any:
-        """A user's function shows its conjugate only near a given point, so these are found anew for each."""
+        """A user's function shows its conjugate only near a given point, so with one these are found anew for each."""
         y, own = self.saddle.J.nearest(self.y_cold + torch.zeros_like(at.y), at.image)
         slope = self.cold_slope + torch.zeros_like(at.x)
         inside, conjugate = self.saddle.h.nearest_dual(slope, at.x)
@@ -148,11 +151,15 @@ class Certifier:
         shrink = divide(h.nearest_dual(slope, x)[0], slope, 1.0).amin(-1, keepdim=True).clamp(0.0, 1.0)
         return self._with_dual(x, at.image, at.h, y * shrink), possible & (self.constraints == 0)
 
-    def both(self, at: Point, eps: float) -> tuple[Certificate, Certificate]:
-        """The certificate with y as it is, and with y repaired where it can be. `eps` is that of the returned point."""
-        known = self._constants(at, eps)
+    def both(self, at: Point, eps: float, highest: Tensor | None = None) -> tuple[Certificate, Certificate]:
+        """The certificate with y as it is, and with y repaired where it can be. `eps` is that of the returned point.
+
+        Given `highest`, an objective from the start of the run, it waits for the device to save some passes.
+        """
+        known = self.known = self.known if self.is_built_in and self.known else self._constants(at, eps)
         x, y = self._sums(at, known)
-        noise = self._noise(at, x, y, known)
+        is_near = highest is None or self.rows.agreed(needs_noise(x.value + y.conjugate, highest, known)).any()
+        noise = self._noise(at, x, y, known) if is_near else torch.zeros_like(x.value)
         plain = Certificate(*torch.broadcast_tensors(*certificate(x, y, x, y, noise, known)))
         repair = self._repaired(at)
         if repair is None:

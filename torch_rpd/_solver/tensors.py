@@ -45,8 +45,8 @@ class TorchBackend:
         self, saddle: Saddle, setup: Setup, start: tuple[Tensor, Tensor] | None, backend: str, rows: Lines = AT_HAND
     ) -> None:
         self.saddle, self.rows, self.edges, self.eps = saddle, rows, setup.blocks.edges(), torch.finfo(saddle.dtype).eps
-        self.wide = self._widened()
-        self.certifier, self.stepper = Certifier(self.wide, rows), Stepper(saddle, backend)
+        self.wide, is_built_in = self._widened()
+        self.certifier, self.stepper = Certifier(self.wide, rows, is_built_in), Stepper(saddle, backend)
         self.x_metric, self.y_metric = (as_batch(v, saddle.batch, self.wide.prototype) for v in setup[2:4])
         zeros = self.wide.prototype.new_zeros(*saddle.batch, 1)
         x, y = [v.to(zeros) + zeros for v in start or self.wide.cold_start()]
@@ -62,8 +62,9 @@ class TorchBackend:
         x_cold = self.certifier.x_cold + zeros
         setup.controls["known"]["x_cold"] = to_numpy(x_cold.square().mean(-1).sqrt()).reshape(-1)
 
-    def _widened(self) -> Saddle:
-        return self.saddle if pack_problem(self.saddle) is None else widened(self.saddle)
+    def _widened(self) -> tuple[Saddle, bool]:
+        """The problem in which to measure, and whether it is built in."""
+        return (self.saddle, False) if pack_problem(self.saddle) is None else (widened(self.saddle), True)
 
     def _state_at(self, x: Tensor, y: Tensor) -> State:
         return self.stepper.state_at(x, y, averaged=True)
@@ -109,7 +110,8 @@ class TorchBackend:
         returned = [v.to(self.saddle.dtype) for v in (x, y)]
         wide, (h, J) = self.wide.prototype, self.wide[1:3]
         at = self.certifier.projected(returned[0].to(wide), returned[1].to(wide), -self.state.z.to(wide))
-        plain, repaired = self.certifier.both(at, self.eps)
+        highest = self._per_item(controls["most_objective"], wide)[..., 0] if controls["in_all"].all() else None
+        plain, repaired = self.certifier.both(at, self.eps, highest)
         w = self._per_item(controls["balance"], wide)
         x_move = h.step(at.x, -at.slope, w * self.x_metric) - at.x
         y_move = (J.step(at.y, -at.image, self.y_metric / w) if at.y.shape[-1] else at.y) - at.y

@@ -58,10 +58,10 @@ class SpreadBackend(TorchBackend):
         )
         self.steppers: tuple[float, list[Stepper | None]] = 0.0, []
 
-    def _widened(self) -> Saddle:
+    def _widened(self) -> tuple[Saddle, bool]:
         """All processes must choose alike, though only some may have a user's function."""
-        wide = widened(self.own)._replace(A=self.saddle.A)
-        return wide if self.team.gather(wide.dtype == torch.float64).all() else self.saddle
+        is_built_in = bool(self.team.gather(pack_problem(self.own) is not None).all())
+        return widened(self.own)._replace(A=self.saddle.A) if is_built_in else self.saddle, is_built_in
 
     def _state_at(self, x: Tensor, y: Tensor) -> State:
         return State(x, x, self.saddle.A.adjoint(y), y, torch.zeros_like(x), torch.zeros_like(y))

@@ -11,6 +11,7 @@ from ..._problem.certificate import (
     Constants,
     Sums,
     certificate,
+    needs_noise,
     repair_level,
     rounding_level,
     slope_rounding,
@@ -28,7 +29,7 @@ CONSTANTS = np.dtype(list(Constants.__annotations__.items()), align=True)
 Known: TypeAlias = Annotated[np.record, numba.from_dtype(CONSTANTS)]
 Fields: TypeAlias = tuple[float, float, float, float, float, float]
 
-share(certificate, slope_rounding, repair_level, rounding_level, weighted_size, formulas.residual)
+share(certificate, needs_noise, slope_rounding, repair_level, rounding_level, weighted_size, formulas.residual)
 
 
 @routine
@@ -60,9 +61,7 @@ def _perturb(slots: Any, source: Any, level: Any, plain: Any, by_norm: Any) -> N
 def certify(h: Side, J: Side, point: int, slope: int, x: Sums, y: Sums, highest: float, known: Known) -> Fields:
     """With y as it is. `highest` is an objective from the start of the run, or infinity."""
     objective, level, noise = x.value + y.conjugate, rounding_level(known.eps), 0.0
-    # The noise takes four passes, and matters only to an objective that has come most of the way to its floor.
-    floor = known.least_objective if known.least_objective > -INF else 0.0
-    if abs(objective - floor) <= math.sqrt(level) * abs(highest - floor):
+    if needs_noise(objective, highest, known):
         size = weighted_size(x, known.columns, known.squared_norm)
         for signed in (level, -level):
             _perturb(h.size, h.slots, point, signed, size, 0.0)
