@@ -49,6 +49,17 @@ class HostMatrix:
         self.record = Matrix(m, n, entries, start, *places, *product_addresses(*self.types))
         self.addresses = start + entries * values.itemsize * np.arange(len(values))
 
+    def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row and the column of each stored value."""
+        rows, columns = (np.arange(size, dtype=np.int32) for size in self.record[:2])
+        if self.pattern is None:
+            return rows.repeat(len(columns)), np.tile(columns, len(rows))
+        return rows.repeat(np.diff(self.pattern[0].view(np.int64))), self.pattern[1].view(np.int32)
+
+    def pattern_key(self) -> tuple:
+        """Equal for equal patterns."""
+        return *self.record[:2], *[part.tobytes() for part in self.pattern or ()]
+
 
 def _term_arrays(term: PackedTerm, batch: Shape, dtype: np.dtype) -> TermArrays:
     """Numbers are first rounded as the problem's tensors are."""

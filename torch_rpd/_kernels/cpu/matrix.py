@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .compiling import Table, TypeArgument, by_address, inlined, optional_routine
+from .compiling import Indices, Table, TypeArgument, Vector, by_address, inlined, optional_routine
 from .rows import add_row, add_squares, row_dot, row_dot_pair, square_dot
 
 
@@ -24,11 +24,15 @@ class Matrix(NamedTuple):
     multiply: int
     subtract_adjoint: int
     squares: int
+    scatter: int
+
+
+NO_MATRIX = Matrix(*[0] * len(Matrix._fields))
 
 
 @inlined
 def with_values(A: Matrix, values: int) -> Matrix:
-    return Matrix(A.m, A.n, A.entries, values, A.indptr, A.indices, A.multiply, A.subtract_adjoint, A.squares)
+    return Matrix(A.m, A.n, A.entries, values, A.indptr, A.indices, A.multiply, A.subtract_adjoint, A.squares, A.scatter)
 
 
 def _unpack(typing_context: Any, dtype: Any, index: Any, A: Any) -> Any:
@@ -60,6 +64,23 @@ def _unpack(typing_context: Any, dtype: Any, index: Any, A: Any) -> Any:
 
 
 unpack: Any = intrinsic(_unpack)
+
+
+def _array_at(typing_context: Any, address: Any, shape: Any) -> Any:
+    """Contiguous float64 numbers."""
+    kind, sizes = types.Array(types.float64, len(shape), "C"), types.UniTuple(types.int64, len(shape))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        made, size = context.make_array(kind)(context, builder), context.get_constant(types.int64, 8)
+        lengths, data = cgutils.unpack_tuple(builder, arguments[1]), builder.inttoptr(arguments[0], made.data.type)
+        strides = [builder.mul(lengths[-1], size), size][-len(lengths) :]
+        context.populate_array(made, data=data, shape=lengths, strides=strides, itemsize=size, meminfo=None)
+        return made._getvalue()
+
+    return kind(types.uint64, sizes), generate
+
+
+array_at: Any = intrinsic(_array_at)
 # In place of a slot that is not wanted.
 NONE = -1
 
@@ -112,13 +133,22 @@ def _squares(
             rows[row_target, j] = add_squares(values, pattern, j, rows[row_source, j], columns, column_target)
 
 
-call_multiply, call_subtract_adjoint, call_squares = map(by_address, (_multiply, _subtract_adjoint, _squares))
+@optional_routine
+def _scatter(dtype: TypeArgument, index: TypeArgument, A: Matrix, places: Indices, target: Vector) -> None:
+    values = unpack(dtype, index, A)[0]
+    for i in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            target[places[np.uint64(i * values.shape[1] + j)]] = values[i, j]
+
+
+_PRODUCTS = _multiply, _subtract_adjoint, _squares, _scatter
+call_multiply, call_subtract_adjoint, call_squares, _call_scatter = map(by_address, _PRODUCTS)
 
 
 @functools.cache
 def product_addresses(dtype: np.dtype, index: np.dtype | None) -> tuple[int, ...]:
     """The last fields of a `Matrix` with these types of values and, if it is sparse, of indices."""
-    return tuple([product.load(dtype, index) for product in (_multiply, _subtract_adjoint, _squares)])
+    return tuple([product.load(dtype, index) for product in _PRODUCTS])
 
 
 @inlined
@@ -143,3 +173,9 @@ def multiply_squares(A: Matrix, rows: Table, target: int, columns: Table, source
 def add_adjoint_squares(A: Matrix, columns: Table, target: int, rows: Table, source: int, norms: int) -> None:
     """columns[target, c] += Σ_j A_jc²·rows[source, j], and where the last is not 0, rows[norms, j] = ‖A_j‖²."""
     call_squares(A.squares, None, None, A, rows, (norms, source), columns, (target, NONE))
+
+
+@inlined
+def scatter(A: Matrix, places: Indices, target: Vector) -> None:
+    """target[places] = the stored values."""
+    _call_scatter(A.scatter, None, None, A, places, target)

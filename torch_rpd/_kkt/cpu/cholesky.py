@@ -1,7 +1,7 @@
-"""A dense Cholesky factor in a padded table. LAPACK would start threads of its own inside those of the batch.
+"""A dense factor L·SIGN·Lᵀ in a padded table. LAPACK would start threads of its own inside those of the batch.
 
-The first rows are the reciprocals of the diagonal and a right-hand side. Then come those of L, each 0 from its
-diagonal on, so that whole vectors can be read.
+The first rows are the reciprocals of L's diagonal, a right-hand side, and the sign and the least size of each pivot.
+Then come those of L, each 0 from its diagonal on, so that whole vectors can be read.
 """
 
 import math
@@ -11,7 +11,7 @@ from ..._kernels.cpu.compiling import Table, routine
 from ..._kernels.cpu.lanes import padded_length, vectorised
 from ..limits import LEAST_PIVOT
 
-INVERSE, VECTOR, FIRST_ROW = range(3)
+INVERSE, VECTOR, SIGN, LEAST, FIRST_ROW = range(5)
 _LANES = 4
 
 
@@ -35,6 +35,12 @@ def _subtract(table: Any, row: Any, factor: Any) -> None:
     table[VECTOR] -= factor * table[row]
 
 
+@vectorised(lanes=_LANES, sums=2)
+def _signed_row(table: Any, row: Any) -> tuple:
+    table[VECTOR] = signed = table[SIGN] * table[row]
+    return signed * table[row], table[row] * table[row]
+
+
 @routine
 def factorise(table: Table, order: int) -> None:
     """In place, from the lower triangle. A pivot that rounding has cancelled is replaced by a tiny one."""
@@ -43,22 +49,25 @@ def factorise(table: Table, order: int) -> None:
         for k in range(j, j + _LANES):
             table[FIRST_ROW + j, k] = 0
     for j in range(order):
-        row, least = FIRST_ROW + j, LEAST_PIVOT * table[INVERSE, j]
-        pivot = table[INVERSE, j] - _dot(j, table, row, row)
+        row, sign = FIRST_ROW + j, table[SIGN, j]
+        signed, plain = _signed_row(j, table, row)
+        pivot, least = sign * (table[INVERSE, j] - signed), max(table[LEAST, j], LEAST_PIVOT * plain)
         table[INVERSE, j] = inverse = 1 / math.sqrt(pivot if pivot > least else least)
         for i in range(row + 1, FIRST_ROW + order, 4):
-            dots = _four_dots(j, table, row, i, i + 1, i + 2, i + 3)
+            dots = _four_dots(j if inverse > 0 else 0, table, VECTOR, i, i + 1, i + 2, i + 3)
             for k in range(4):
-                table[i + k, j] = (table[i + k, j] - dots[k]) * inverse
+                table[i + k, j] = (table[i + k, j] - dots[k]) * (sign * inverse)
 
 
 @routine
 def substitute(table: Table, order: int) -> None:
-    """VECTOR ← (L·Lᵀ)⁻¹·VECTOR."""
+    """VECTOR ← (L·SIGN·Lᵀ)⁻¹·VECTOR."""
     for k in range(order, order + _LANES):
         table[VECTOR, k] = 0
     for i in range(order):
         table[VECTOR, i] = (table[VECTOR, i] - _dot(i, table, VECTOR, FIRST_ROW + i)) * table[INVERSE, i]
+    for i in range(order):
+        table[VECTOR, i] *= table[SIGN, i]
     for i in range(order - 1, -1, -1):
         table[VECTOR, i] *= table[INVERSE, i]
         _subtract(i, table, FIRST_ROW + i, table[VECTOR, i])

@@ -11,8 +11,8 @@ from ..._kernels.cpu.compiling import Indices, Table, routine
 from ..._kernels.cpu.lanes import vectorised, where
 from ..._kernels.cpu.matrix import Matrix
 from ..._kernels.cpu.sides import assign, erase
-from ..limits import DIRECTIONS, NULL
-from .cholesky import FIRST_ROW, VECTOR, factorise, substitute
+from ..limits import DIRECTIONS, LEAST_PIVOT, NULL
+from .cholesky import FIRST_ROW, LEAST, SIGN, VECTOR, factorise, substitute
 from .passes import (
     BACKWARD,
     COMMON_SLOTS,
@@ -55,6 +55,7 @@ def factor(system: Factored, gram: int) -> None:
     call_gram(gram, None, None, system.A, system.free, system.slots, WEIGHT, table)
     for k in range(order):
         table[FIRST_ROW + k, k] += 1 / system.slots[WEIGHT, first + k]
+        table[SIGN, k], table[LEAST, k] = 1, LEAST_PIVOT * table[FIRST_ROW + k, k]
     factorise(table, order)
 
 
