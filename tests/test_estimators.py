@@ -24,7 +24,7 @@ from solve_helpers import peak_bytes
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd.estimators import RPDClassifier, RPDRegressor
+from torch_rpd.estimators import RPDClassifier, RPDClassifierCV, RPDRegressor, RPDRegressorCV
 from torch_rpd.estimators._samples import as_samples
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -54,7 +54,17 @@ def assert_same_model(found, expected, atol):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("estimator", [RPDClassifier(), RPDClassifier("logistic"), RPDRegressor()], ids=repr)
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        *[RPDClassifier(loss) for loss in ("hinge", "logistic")],
+        RPDClassifier("multinomial", alpha=1e-2),
+        *[RPDRegressor(loss) for loss in ("squared", "poisson")],
+        RPDClassifierCV("logistic", alphas=2, eps=0.03, cv=2),
+        RPDRegressorCV(alphas=3, cv=2, l1_ratio=1),
+    ],
+    ids=repr,
+)
 def test_scikit_learns_own_checks_pass(estimator):
     results = check_estimator(estimator)
     assert {result["check_name"] for result in results if result["status"] != "passed"} <= {"check_array_api_input"}
@@ -73,7 +83,10 @@ def test_scikit_learns_own_checks_pass(estimator):
                 C=C, class_weight="balanced", l1_ratio=0.5, solver="saga", tol=1e-9, max_iter=10**5, random_state=0
             ),
         ),
+        (RPDClassifier("multinomial"), linear_model.LogisticRegression(C=C, tol=1e-10)),
         (RPDRegressor(), linear_model.Ridge(1 / C)),
+        (RPDRegressor(positive=True), linear_model.Ridge(1 / C, positive=True, tol=1e-12)),
+        (RPDRegressor(l1_ratio=1, positive=True), linear_model.Lasso(ALPHA, positive=True, tol=1e-12)),
         (RPDRegressor(l1_ratio=1), linear_model.Lasso(ALPHA, tol=1e-12)),
         (RPDRegressor(l1_ratio=0.3), linear_model.ElasticNet(ALPHA, l1_ratio=0.3, tol=1e-12)),
         (
@@ -258,7 +271,7 @@ def test_memory_mapped_data_is_copied_only_for_an_intercept(fit_intercept, copie
 @pytest.mark.parametrize(
     ("estimator", "message"),
     [
-        (RPDClassifier("log"), "loss must be one of 'hinge', 'squared_hinge', 'logistic', got 'log'"),
+        (RPDClassifier("log"), "loss must be one of 'hinge', 'squared_hinge', 'logistic', 'multinomial', got 'log'"),
         (RPDClassifier(alpha=-1), "alpha must be finite and at least 0, got -1"),
         (RPDClassifier(alpha="1"), "alpha must be a number, got '1'"),
         (RPDClassifier(l1_ratio=2), "l1_ratio must be between 0 and 1, got 2"),
@@ -269,6 +282,7 @@ def test_memory_mapped_data_is_copied_only_for_an_intercept(fit_intercept, copie
         (RPDRegressor(quantile=90), "quantile must be between 0 and 1, got 90"),
         (RPDRegressor(delta=0), "delta must be positive"),
         (RPDRegressor(epsilon=np.nan), "epsilon must be finite and at least 0, got nan"),
+        (RPDRegressor(positive="yes"), "positive must be one of True, False"),
         (RPDRegressor(tol=0), "tol must be positive"),
         (RPDRegressor(fit_intercept="no"), "fit_intercept must be one of True, False"),
         (RPDRegressor(device="abacus"), "device must be one that torch can use here, got 'abacus'"),

@@ -11,8 +11,10 @@ except ModuleNotFoundError as error:
 
 from .._support import pickles as _pickles
 from ._classifier import RPDClassifier
+from ._cross_validation import RPDClassifierCV, RPDRegressorCV
+from ._path import path
 from ._regressor import RPDRegressor
 
-__all__ = ["RPDClassifier", "RPDRegressor"]
+__all__ = ["RPDClassifier", "RPDClassifierCV", "RPDRegressor", "RPDRegressorCV", "path"]
 
 _pickles.publish(__name__)

@@ -1,30 +1,29 @@
 """What the classifier and the regressor share."""
 
 import math
-import numbers
 import warnings
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Self
 
 import numpy as np
 import torch
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, check_array, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .. import functions as fn
 from .._problem.problem import Problem
 from .._problem.solution import Solution
 from .._solver.solve import run_solver
-from .._support.checks import check_choice, require
-from .._support.tensors import from_numpy, to_numpy
-from ..operators._convert import as_operator
-from ..operators._sparse import Sparse
-from ._samples import Samples
+from .._support.checks import check_choice
+from .._support.modes import full_precision
+from .._support.tensors import to_numpy
+from ._inputs import check_range, checked_data, checked_device, checked_features, checked_weights
+from ._task import Fit, Task, from_coefficients, tensor_like, to_coefficients
 
-_FORMATS: dict[str, Any] = {"accept_sparse": ("csr", "csc", "coo"), "dtype": (np.float64, np.float32)}
 _CURES = {
     "max_epochs": "Raise max_epochs, tol or alpha, or scale the features",
     "max_time": "Raise max_time, tol or alpha, or scale the features",
@@ -32,40 +31,48 @@ _CURES = {
 }
 
 
-def check_range(name: str, value: Any, most: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
-    if not (0 <= float(value) <= most and math.isfinite(value)):
-        expected = "finite and at least 0" if most == math.inf else f"between 0 and {most:g}"
-        raise ValueError(f"{name} must be {expected}, got {value}")
-
-
-def _checked_weights(sample_weight: Any, count: int) -> np.ndarray:
-    if sample_weight is None or isinstance(sample_weight, numbers.Real):
-        sample_weight = np.full(count, 1.0 if sample_weight is None else sample_weight)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-    if weights.shape != (count,):
-        raise ValueError(f"sample_weight must have shape {(count,)}, an entry for each row of X, got {weights.shape}")
-    require("sample_weight", "at least 0", lambda weight: weight < 0, from_numpy(weights))
-    if not weights.any():
-        raise ValueError("sample_weight must have a positive entry, got all zero weights")
-    return weights
+def warn_of_failures(name: str, failures: Iterable[str]) -> None:
+    """One warning, at the line that called the caller."""
+    failed = [failure for failure in failures if failure]
+    if failed:
+        others = f". {len(failed) - 1} other fits did not converge either" if len(failed) > 1 else ""
+        warnings.warn(f"{name} did not converge {failed[-1]}{others}", ConvergenceWarning, stacklevel=3)
 
 
 class LinearModel(BaseEstimator):
     """min mean loss + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²), over w and an unpenalised intercept."""
 
+    loss: str
     alpha: float
     l1_ratio: float
     fit_intercept: bool
     tol: float
     max_epochs: int | None
     max_time: float | None
-    warm_start: bool
     random_state: Any
     device: Any
     coef_: np.ndarray
     intercept_: Any
+    # The cross-validated models have no `warm_start`, and old pickles no `positive`.
+    warm_start: bool = False
+    positive: bool = False
+
+    def _check_loss(self) -> None:
+        raise NotImplementedError
+
+    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, device: torch.device) -> Task:
+        raise NotImplementedError
+
+    def _null_slopes(self, task: Task) -> np.ndarray:
+        """Each sample's derivative of the loss where w = 0 and the intercept is optimal: (rows, solved outputs)."""
+        raise NotImplementedError
+
+    def _for_path(self, task: Task, least_alpha: float) -> Task:
+        """An equivalent task that is cheaper to solve many times."""
+        return task
+
+    def _may_start_warm(self, task: Task) -> bool:
+        return True
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -75,93 +82,95 @@ class LinearModel(BaseEstimator):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "coef_")
 
-    def _checked(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The shared parameters are checked, and a sparse X becomes CSR with sorted indices."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """X is (samples, features): dense or sparse, an array or a tensor on any device."""
         check_range("alpha", self.alpha)
+        task = self._task(*self._checked(X, y, sample_weight))
+        (fit,) = self._solve(task, np.array([self.alpha], float), self._start(task))
+        self._store(fit)
+        warn_of_failures(type(self).__name__, [fit.failure])
+        return self
+
+    def _checked(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray, torch.device]:
+        """The arguments of `_task`. All parameters but alpha are checked too."""
+        self._check_loss()
         check_range("l1_ratio", self.l1_ratio, 1)
-        check_choice("fit_intercept", self.fit_intercept, (True, False))
-        check_choice("warm_start", self.warm_start, (True, False))
-        X, y = validate_data(self, X, y, **_FORMATS, **options)
-        if sparse.issparse(X):
-            operator, _ = as_operator("X", X)
-            assert isinstance(operator, Sparse)
-            X = operator.to_scipy()
-        return X, y, _checked_weights(sample_weight, X.shape[0])
+        for name in ("fit_intercept", "warm_start", "positive"):
+            check_choice(name, getattr(self, name), (True, False))
+        device = checked_device(self.device, X)
+        X, y = checked_data(self, X, y, device)
+        return X, y, checked_weights(sample_weight, X.shape[0]), device
 
     def _scores(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        X = validate_data(self, X, reset=False, **_FORMATS)
+        X = checked_features(self, X)
+        if isinstance(X, Tensor):
+            with full_precision(X.device):
+                return to_numpy(X @ tensor_like(self.coef_.T, X)) + self.intercept_
         # An exact fit can leave classes tied, and BLAS would break the tie by where the row stands.
         return (X @ self.coef_.T if sparse.issparse(X) else np.einsum("ij,...j->i...", X, self.coef_)) + self.intercept_
 
-    def _device(self) -> torch.device:
-        try:
-            return torch.empty(0, device="cpu" if self.device is None else self.device).device
-        except (AssertionError, RuntimeError, TypeError) as error:
-            raise ValueError(f"device must be one that torch can use here, got {self.device!r} ({error})") from None
-
-    def _tensor(self, values: np.ndarray, samples: Samples) -> Tensor:
-        """In the dtype of the data, since a wider one would have the solver copy it."""
-        return from_numpy(values.astype(samples.A.dtype, copy=False)).to(self._device())
-
-    def _matrix(self, samples: Samples) -> Any:
-        A, device = samples.A, self._device()
-        if not sparse.issparse(A):
-            return self._tensor(A, samples)
-        if device.type == "cpu":
-            return A
-        indptr, indices, values = (from_numpy(part).to(device) for part in (A.indptr, A.indices, A.data))
-        return torch.sparse_csr_tensor(indptr, indices, values, size=A.shape, check_invariants=False)
-
-    def _penalty(self, samples: Samples) -> fn.Function:
-        alphas = np.full(samples.A.shape[1], float(self.alpha))
-        alphas[len(samples.shift) :] = 0
-        l1 = fn.L1(self._tensor(self.l1_ratio * alphas, samples))
-        l2 = fn.SquaredL2(self._tensor((1 - self.l1_ratio) * alphas, samples))
-        return l2 if self.l1_ratio == 0 else l1 if self.l1_ratio == 1 else l1 + l2
+    def _penalty(self, task: Task, alphas: np.ndarray) -> fn.Function:
+        """With the batch shape (alphas, 1)."""
+        is_feature, columns = np.ones(1, bool), task.samples.A.shape[1]
+        if self.fit_intercept:
+            is_feature = np.arange(task.A.shape[1]) % columns < columns - 1
+        weights, prototype = alphas[:, None, None] * is_feature, task.prototype
+        penalty: fn.Function
+        if self.l1_ratio in (0, 1):
+            penalty = (fn.L1 if self.l1_ratio else fn.SquaredL2)(tensor_like(weights, prototype))
+        else:
+            l1, l2 = (tensor_like(share * weights, prototype) for share in (self.l1_ratio, 1 - self.l1_ratio))
+            penalty = fn.L1(l1) + fn.SquaredL2(l2)
+        if self.positive:
+            return penalty + fn.Box(tensor_like(np.where(is_feature, 0, -math.inf), prototype))
+        return penalty
 
     def _generator(self) -> torch.Generator | None:
         if self.random_state is None:
             return None
         return torch.Generator().manual_seed(int(check_random_state(self.random_state).randint(2**31 - 1)))
 
-    def _start(self, samples: Samples, count: int, offset: float) -> tuple[np.ndarray, np.ndarray | None] | None:
-        """The last fit in this one's centred coordinates, as far as the shapes still agree."""
-        if not (self.warm_start and hasattr(self, "coef_")):
+    def _start(self, task: Task) -> tuple[np.ndarray, np.ndarray | None] | None:
+        """The last fit, as far as the shapes still agree."""
+        if not (self.warm_start and hasattr(self, "coef_") and task.problems):
             return None
-        x, y = np.atleast_2d(self.coef_), getattr(self, "_dual", None)
-        if x.shape != (count, len(samples.shift)):
+        coef, y = np.atleast_2d(self.coef_), getattr(self, "_dual", None)
+        if coef.shape != (len(task.is_solved), len(task.samples.shift)):
             return None
-        if self.fit_intercept:
-            x = np.column_stack([x, self.intercept_ + x @ samples.shift - offset])
-        return x, y if y is not None and y.shape == (count, samples.A.shape[0]) else None
+        x = from_coefficients(task, coef, np.atleast_1d(self.intercept_))
+        return x, y if y is not None and y.shape == (task.problems, task.A.shape[0]) else None
 
-    def _fit(self, samples: Samples, loss: fn.Function, count: int, offset: float = 0.0) -> None:
-        """Solve `count` problems, the batch of `loss`, whose targets were lowered by `offset`.
+    def _solve(self, task: Task, alphas: np.ndarray, start: Any) -> list[Fit]:
+        """All alphas as one batch."""
+        is_solved = np.ones(1, bool) if task.is_joint else task.is_solved
+        objectives, gaps = np.zeros((2, len(alphas), len(is_solved)), task.samples.shift.dtype)
+        if not task.problems:
+            return [Fit(*to_coefficients(task, np.zeros(0)), *figures) for figures in zip(objectives, gaps)]
+        problem, limits = Problem(task.A, task.loss, self._penalty(task, alphas)), (self.max_epochs, self.max_time)
+        solution = run_solver(problem, self.tol, *limits, None, start, self._generator(), warns=False)
+        objectives[:, is_solved] = to_numpy(solution.objective) + task.constants
+        gaps[:, is_solved] = to_numpy(solution.gap) + task.rounding
+        epochs, failures = to_numpy(solution.epochs).max(1), self._failures(solution, alphas)
+        return [
+            Fit(*to_coefficients(task, x), objectives[k], gaps[k], int(epochs[k]), point, failures[k])
+            for k, (x, point) in enumerate(zip(to_numpy(solution.x), zip(solution.x, solution.y)))
+        ]
 
-        The fitted attributes get a leading dimension of that size.
-        """
-        problem = Problem(self._matrix(samples), loss, self._penalty(samples))
-        limits, start = (self.tol, self.max_epochs, self.max_time), self._start(samples, count, offset)
-        solution = run_solver(problem, *limits, None, start, self._generator(), warns=False)
-        x = to_numpy(solution.x)
-        self.coef_, self.intercept_ = x[:, : len(samples.shift)].copy(), np.zeros(count, x.dtype)
-        if self.fit_intercept:
-            self.intercept_[:] = x[:, -1].astype(float) - self.coef_.astype(float) @ samples.shift + offset
-        self.objective_, self.gap_ = to_numpy(solution.objective), to_numpy(solution.gap)
-        self.n_iter_ = int(solution.epochs.max())
+    def _failures(self, solution: Solution, alphas: np.ndarray) -> list[str]:
+        has_failed, failures = ~to_numpy(solution.converged), [""] * len(alphas)
+        for k in np.flatnonzero(has_failed.any(1)):
+            errors = to_numpy(solution._certificate().error()[k].nan_to_num(math.inf))
+            worst = np.where(has_failed[k], errors, -1.0).argmax()
+            status = solution.status[k][worst]
+            failures[k] = (
+                f"({status}): at alpha={alphas[k]:.3g} its relative error is {errors[worst]:.1e} for tol={self.tol:g}. "
+                + _CURES.get(status, "Scale the features and targets, or raise alpha")
+            )
+        return failures
+
+    def _store(self, fit: Fit) -> None:
+        self.coef_, self.intercept_, self.n_iter_ = fit.coef, fit.intercept, fit.epochs
+        self.objective_, self.gap_ = fit.objective, fit.gap
         # It is as long as the data, so a model that will not use it does not carry it.
-        self._dual = to_numpy(solution.y) if self.warm_start else None
-        self._warn_of_failure(solution)
-
-    def _warn_of_failure(self, solution: Solution) -> None:
-        errors = solution._certificate().error().nan_to_num(math.inf)
-        if solution.converged.all():
-            return
-        worst = int(torch.where(solution.converged, -1.0, errors).argmax())
-        status = solution.status[worst]
-        message = (
-            f"{type(self).__name__} did not converge ({status}): its relative error is {errors[worst]:.1e} for "
-            f"tol={self.tol:g}. {_CURES.get(status, 'Scale the features and targets, or raise alpha')}"
-        )
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        self._dual = to_numpy(fit.point[1]) if self.warm_start and fit.point is not None else None

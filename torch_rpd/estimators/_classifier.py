@@ -1,9 +1,10 @@
 """Linear classification."""
 
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
-from scipy import special
+import torch
+from scipy import sparse, special
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
@@ -12,17 +13,25 @@ from sklearn.utils.multiclass import check_classification_targets
 from .. import functions as fn
 from .._problem.solution import DEFAULT_TOL
 from .._support.checks import check_choice
+from .._support.tensors import from_numpy
 from ._base import LinearModel
-from ._samples import Samples, as_samples
+from ._inputs import on_host
+from ._logits import MOST_NONZEROS, logits
+from ._samples import as_samples
+from ._task import CERTAIN, Task, matrix_of, tensor_like
 
-_LOSSES = {"hinge": fn.Hinge, "squared_hinge": fn.SquaredHinge, "logistic": fn.Logistic}
-# In place of an infinite intercept: float64 rounds the probability of the other side to 0.
-_CERTAIN = 750.0
+_BINARY_LOSSES = {
+    "hinge": fn.Hinge,
+    "squared_hinge": fn.SquaredHinge,
+    "logistic": fn.Logistic,
+    "multinomial": fn.Logistic,
+}
+LOSSES = tuple(_BINARY_LOSSES)
 
 
 def _has_probabilities(classifier: "RPDClassifier") -> bool:
-    if classifier.loss != "logistic":
-        raise AttributeError(f'probabilities need loss="logistic", got {classifier.loss!r}')
+    if classifier.loss not in ("logistic", "multinomial"):
+        raise AttributeError(f'probabilities need loss="logistic" or "multinomial", got {classifier.loss!r}')
     return True
 
 
@@ -30,13 +39,14 @@ class RPDClassifier(ClassifierMixin, LinearModel):
     """A linear classifier: min mean loss + alpha·(l1_ratio·‖w‖₁ + (1 − l1_ratio)/2·‖w‖²), with a free intercept.
 
     For the margin t = ±(w·x + b), `loss` is "hinge", max(0, 1 − t); "squared_hinge", its square; or "logistic",
-    log(1 + exp(−t)). The mean is weighted by `sample_weight` times `class_weight`, a dict or "balanced". More than two
-    classes are fitted one against the rest. `tol` bounds the relative duality gap; it, `max_epochs` and `max_time` go
-    to `solve`. `warm_start` begins at the last fit, `random_state` seeds the order of the rows, and `device` is where
-    `fit` runs.
+    log(1 + exp(−t)). These fit more than two classes one against the rest. "multinomial" fits them together, by the
+    cross-entropy of softmax(Wx + b), and for two classes is "logistic". The mean is weighted by `sample_weight` times
+    `class_weight`, a dict or "balanced". `positive` adds the constraint w ≥ 0. `tol` bounds the relative duality gap;
+    it, `max_epochs` and `max_time` go to `solve`. `warm_start` begins at the last fit, `random_state` seeds the order
+    of the rows, and `device` is where `fit` runs: by default, where X is.
 
     With k = 1 for two classes, else their number, a fit sets `classes_`, `coef_` (k, features), `intercept_` (k,),
-    `objective_` (k,), its absolute duality gap `gap_` (k,), and the epochs `n_iter_`.
+    `objective_` (k,), its absolute duality gap `gap_` (k,), and the epochs `n_iter_`. "multinomial" has one objective.
     """
 
     def __init__(
@@ -53,18 +63,24 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         warm_start: bool = False,
         random_state: Any = None,
         device: Any = None,
+        positive: bool = False,
     ) -> None:
         self.loss, self.class_weight = loss, class_weight
-        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
+        self.alpha, self.l1_ratio, self.fit_intercept, self.positive = alpha, l1_ratio, fit_intercept, positive
         self.tol, self.max_epochs, self.max_time = tol, max_epochs, max_time
         self.warm_start, self.random_state, self.device = warm_start, random_state, device
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """X is (samples, features), dense or sparse. A class without weight stays in `classes_`."""
-        check_choice("loss", self.loss, tuple(_LOSSES))
-        X, y, weights = self._checked(X, y, sample_weight)
+    def _check_loss(self) -> None:
+        check_choice("loss", self.loss, LOSSES)
+
+    def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, device: torch.device) -> Task:
+        """It sets `classes_`, in which a class without weight stays."""
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
+        is_softmax = self.loss == "multinomial" and len(classes) > 2
+        is_dense = isinstance(X, np.ndarray) and device.type == "cpu"
+        if is_softmax and is_dense and len(classes) * np.count_nonzero(X) <= MOST_NONZEROS:
+            X = sparse.csr_array(X)  # so that centring leaves the zeros, which `logits` need not store
         samples = as_samples(X, codes, weights, self.fit_intercept)
         totals = np.bincount(samples.targets, samples.weights, len(classes))
         factors = self._class_factors(classes, totals)
@@ -75,23 +91,27 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         positives, weights = np.arange(len(classes) == 2, len(classes)), samples.weights * factors[samples.targets]
         # Where all labels are alike, the intercept alone drives the loss to 0, and there is nothing to solve.
         is_solved = (is_present[positives] & (is_present.sum() > 1)) | (not self.fit_intercept)
-        self.classes_ = classes
-        if is_solved.any():
-            labels = np.where(samples.targets == positives[is_solved, None], 1.0, -1.0)
-            loss = _LOSSES[self.loss](self._tensor(labels, samples), self._tensor(weights / weights.sum(), samples))
-            self._fit(samples, loss, len(labels))
-        if not is_solved.all():
-            self._fill_in(is_solved, np.where(is_present[positives], _CERTAIN, -_CERTAIN), samples)
-        return self
+        offsets = ~is_solved * np.where(is_present[positives], CERTAIN, -CERTAIN)
+        is_member = samples.targets[:, None] == positives[is_solved]
+        samples, self.classes_ = samples._replace(targets=is_member, weights=weights / weights.sum()), classes
+        A = matrix_of(samples, device)
+        if not is_solved.any():
+            return Task(samples, A, fn.Zero(), is_solved, offsets)
+        weight = tensor_like(samples.weights, A.values)
+        if is_softmax:
+            loss = fn.CrossEntropy(from_numpy(is_member.argmax(1)).to(device), weight)
+            return Task(samples, logits(A, is_member.shape[1]), loss, is_solved, offsets, is_joint=True)
+        labels = tensor_like(np.where(is_member.T, 1.0, -1.0), A.values)
+        return Task(samples, A, _BINARY_LOSSES[self.loss](labels, weight), is_solved, offsets)
 
-    def _fill_in(self, is_solved: np.ndarray, intercepts: np.ndarray, samples: Samples) -> None:
-        """Give the fitted attributes a row for each class, also for those that needed no fit."""
-        for name in ("coef_", "intercept_", "objective_", "gap_"):
-            whole = np.zeros((len(is_solved), *samples.shift.shape * (name == "coef_")), samples.A.dtype)
-            whole[is_solved] = getattr(self, name) if is_solved.any() else 0
-            setattr(self, name, whole)
-        self.intercept_[~is_solved] = intercepts[~is_solved]
-        self.n_iter_, self._dual = self.n_iter_ if is_solved.any() else 0, None
+    def _null_slopes(self, task: Task) -> np.ndarray:
+        is_member = task.samples.targets
+        share = (
+            task.samples.weights @ is_member if self.fit_intercept else 1 / (is_member.shape[1] if task.is_joint else 2)
+        )
+        # Under the hinge the smaller class has the slopes ±1, and the larger one balances it evenly.
+        factor = {"hinge": 1 / np.maximum(share, 1 - share), "squared_hinge": 4}.get(self.loss, 1)
+        return factor * (share - is_member)
 
     def _class_factors(self, classes: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """Up to a common factor, given each class's total sample weight."""
@@ -111,14 +131,20 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy."""
+        return super().score(X, on_host(y), on_host(sample_weight))
+
     @available_if(_has_probabilities)
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`, finite also where that rounds to 0."""
         scores = self.decision_function(X)
+        if scores.ndim == 2 and self.loss == "multinomial":
+            return special.log_softmax(scores, axis=1)
         scores = np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
         return special.log_softmax(special.log_expit(scores), axis=1)
 
     @available_if(_has_probabilities)
     def predict_proba(self, X: Any) -> np.ndarray:
-        """(samples, classes): each class's probability against the rest, divided by the sum of them all."""
+        """(samples, classes): the softmax, or for "logistic" the probabilities against the rest, over their sum."""
         return np.exp(self.predict_log_proba(X))

@@ -4,14 +4,21 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from scipy import sparse
+from torch import Tensor
+
+from .._support.tensors import from_numpy, to_numpy
 
 # Temporaries hold about this many entries of X, and a copy of no more costs nothing worth saving.
 _CHUNK = 2**16
 
 
 class Samples(NamedTuple):
-    """A is (X − shift, 1) with an intercept, else X. `targets` and `weights` have an entry for each of its rows."""
+    """A is (X − shift, 1) with an intercept, else X. `targets` and `weights` have an entry for each of its rows.
+
+    A is an array, a CSR matrix or a tensor on a device. The others are arrays, and `shift` has the dtype of X.
+    """
 
     A: Any
     targets: np.ndarray
@@ -20,7 +27,9 @@ class Samples(NamedTuple):
 
 
 def as_samples(X: Any, targets: np.ndarray, weights: np.ndarray, has_intercept: bool) -> Samples:
-    """X is an array, or CSR with sorted indices. It is never changed, and if large is copied only for an intercept."""
+    """A sparse X has sorted indices. X is never changed, and if large is copied only for an intercept."""
+    if isinstance(X, Tensor):
+        return _on_device(X, targets, weights, has_intercept)
     shift = np.zeros(X.shape[1], X.dtype)
     if not has_intercept and X.size > _CHUNK:
         return Samples(X, targets, weights, shift)
@@ -32,10 +41,22 @@ def as_samples(X: Any, targets: np.ndarray, weights: np.ndarray, has_intercept: 
         _centre_full_columns(A, weights, shift)
     else:
         A = np.ones((len(rows), X.shape[1] + 1), X.dtype)
-        for chunk in _chunks(X, len(rows)):
+        for chunk in chunks(X, len(rows)):
             A[chunk, :-1] = X[rows[chunk]]
         shift = centre(A[:, :-1], weights)
     return Samples(A, targets[rows], weights, shift)
+
+
+def _on_device(X: Tensor, targets: np.ndarray, weights: np.ndarray, has_intercept: bool) -> Samples:
+    if not weights.all():
+        rows = np.flatnonzero(weights)
+        X, targets, weights = X[from_numpy(rows).to(X.device)], targets[rows], weights[rows]
+    if not has_intercept:
+        return Samples(X, targets, weights, to_numpy(X.new_zeros(X.shape[1])))
+    shift = (from_numpy(weights / weights.sum()).to(X.dtype).to(X.device) @ X).clamp(X.amin(0), X.amax(0))
+    A = torch.cat([X, X.new_ones(len(X), 1)], 1)
+    A[:, :-1].sub_(shift)
+    return Samples(A, targets, weights, to_numpy(shift))
 
 
 def centre(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -58,8 +79,9 @@ def _centre_full_columns(A: Any, weights: np.ndarray, shift: np.ndarray) -> None
         A.data[is_chosen] = values.reshape(-1)
 
 
-def _chunks(X: Any, count: int) -> Iterator[slice]:
-    length = max(1, _CHUNK * X.shape[0] // max(X.size, 1))
+def chunks(X: Any, count: int, entries: int = _CHUNK) -> Iterator[slice]:
+    """Slices of `count` rows, each with about so many entries of X."""
+    length = max(1, entries * X.shape[0] // max(X.size, 1))
     return (slice(start, start + length) for start in range(0, count, length))
 
 
@@ -70,13 +92,16 @@ def _distinct_rows(X: Any, targets: np.ndarray, weights: np.ndarray) -> tuple[np
     their fits agree to rounding, not merely to the tolerance.
     """
     direction = np.random.default_rng(0).uniform(1, 2, X.shape[1]).astype(X.dtype)
+    targets = targets.reshape(len(targets), -1)
     # Unlike BLAS, einsum rounds a row in the same way wherever it stands.
-    keys = (X @ direction if sparse.issparse(X) else np.einsum("ij,j->i", X, direction)) + np.pi * targets
+    keys = X @ direction if sparse.issparse(X) else np.einsum("ij,j->i", X, direction)
+    keys = keys + np.einsum("ij,j->i", targets, np.pi * np.sqrt(1 + np.arange(targets.shape[1])))
     rows = np.flatnonzero(weights)
     rows = rows[np.argsort(keys[rows])]
     is_first = np.ones(len(rows), bool)
     suspects = 1 + np.flatnonzero(np.diff(keys[rows]) == 0)
-    for chunk in _chunks(X, len(suspects)):
+    for chunk in chunks(X, len(suspects)):
         later, earlier = rows[suspects[chunk]], rows[suspects[chunk] - 1]
-        is_first[suspects[chunk]] = ((X[later] != X[earlier]).sum(1) > 0) | (targets[later] != targets[earlier])
+        differs = (X[later] != X[earlier]).sum(1) > 0
+        is_first[suspects[chunk]] = differs | (targets[later] != targets[earlier]).any(1)
     return rows[is_first], np.add.reduceat(weights[rows], np.flatnonzero(is_first))

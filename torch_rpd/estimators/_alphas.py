@@ -1,0 +1,63 @@
+"""A falling sequence of alphas: which ones, and a fit for each."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .._support.checks import check_count, check_positive, require
+from .._support.tensors import from_numpy, to_numpy
+from ._base import LinearModel
+from ._inputs import on_host
+from ._task import Fit, Task, matrix_of, tensor_like
+
+# Several alphas share a call of the solver, and so its set-up, up to this many entries in an epoch of them all.
+_BATCH_ENTRIES, _MOST_ALPHAS = 2**22, 10
+# A row or a column costs as much as this many entries.
+_LINE_COST = 10
+
+
+def _largest_alpha(model: LinearModel, task: Task) -> float:
+    """With an L1 penalty, the least alpha at which w = 0. For a ridge, about the trace of the loss's Hessian."""
+    if not task.problems:
+        return 0.0
+    samples, slopes = task.samples, model._null_slopes(task)
+    A, weights = matrix_of(samples, task.prototype.device), samples.weights
+    if model.l1_ratio > 0:
+        descent = -to_numpy(A.adjoint(tensor_like(slopes.T * weights, A.values)))[:, : len(samples.shift)]
+        return float((descent if model.positive else abs(descent)).max()) / model.l1_ratio
+    trace = weights @ to_numpy(A._line_norms(A.values)[0]).astype(float) ** 2
+    if model.fit_intercept:
+        trace -= np.sum(to_numpy(A.adjoint(tensor_like(weights, A.values))).astype(float) ** 2)
+    size = (weights @ samples.targets**2).sum()
+    return float(trace * np.sqrt((weights @ slopes**2).sum() / size)) if size else 0.0
+
+
+def choose_alphas(model: LinearModel, task: Task, alphas: Any, eps: float) -> np.ndarray:
+    """The given ones in falling order, or so many, evenly spaced in the logarithm."""
+    if check_positive("eps", eps) > 1:
+        raise ValueError(f"eps, the ratio of the last alpha to the first, must be at most 1, got {eps}")
+    if isinstance(alphas, numbers.Integral):
+        count, largest = check_count("alphas", alphas), _largest_alpha(model, task)
+        # Alpha shrinks a ridge by the eigenvalues of XᵀX, which spread as the squares of what a Lasso sees.
+        return (largest if largest > 0 else 1.0) * np.geomspace(1, eps if model.l1_ratio > 0 else eps**2, count)
+    given = np.asarray(on_host(alphas))
+    if given.ndim != 1 or not given.size or given.dtype.kind not in "iuf":
+        raise ValueError(f"alphas must be a count or a non-empty list of numbers, got {alphas!r}")
+    given = given.astype(float)
+    require("alphas", "finite and at least 0", lambda alpha: ~np.isfinite(alpha) | (alpha < 0), from_numpy(given))
+    return -np.sort(-given)
+
+
+def fit_each(model: LinearModel, task: Task, alphas: np.ndarray, bar: Any) -> Iterator[Fit]:
+    """Each batch of alphas starts at the last solution of the batch before."""
+    task, start = model._for_path(task, alphas[-1]), None
+    entries = task.prototype.numel() + _LINE_COST * sum(task.A.shape)
+    size = min(max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), _MOST_ALPHAS)
+    for first in range(0, len(alphas), size):
+        fits = model._solve(task, alphas[first : first + size], start)
+        if fits[-1].point is not None and model._may_start_warm(task):
+            start = [v.nan_to_num(0.0, 0.0, 0.0) for v in fits[-1].point]
+        bar.update(len(fits))
+        yield from fits
