@@ -9,6 +9,7 @@ from sklearn import datasets, linear_model, metrics
 from sklearn.base import clone
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import BaggingClassifier, BaggingRegressor
+from sklearn.exceptions import DataConversionWarning
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -37,7 +38,7 @@ def counts(targets=()):
 @pytest.mark.parametrize("l1_ratio", [0, 0.7])
 def test_multinomial_is_scikit_learns_logistic_regression(l1_ratio, fit_intercept, layout):
     (X, y), options = four_classes(), {"l1_ratio": l1_ratio, "fit_intercept": fit_intercept}
-    ours = RPDClassifier("multinomial", alpha=ALPHA, tol=1e-11, **options).fit(layout(X), y, WEIGHTS)
+    ours = RPDClassifier("multinomial", alpha=ALPHA, tol=1e-13, **options).fit(layout(X), y, WEIGHTS)
     theirs = linear_model.LogisticRegression(C=C * ROWS / WEIGHTS.sum(), tol=1e-11, max_iter=10**5, **options)
     theirs.set_params(solver="saga" if l1_ratio else "newton-cg", random_state=0)
     theirs.fit(X.repeat(WEIGHTS, 0), y.repeat(WEIGHTS))
@@ -77,7 +78,8 @@ def test_a_class_without_weight_has_probability_0_in_a_multinomial_fit():
 def test_poisson_is_scikit_learns(fit_intercept, scale, layout):
     (X, y), options = counts(), {"alpha": ALPHA, "fit_intercept": fit_intercept, "tol": 1e-12}
     ours = RPDRegressor("poisson", **options).fit(layout(X), scale * y, WEIGHTS)
-    theirs = linear_model.PoissonRegressor(solver="newton-cholesky", **options).fit(X, scale * y, WEIGHTS)
+    theirs = linear_model.PoissonRegressor(solver="newton-cholesky", **options)
+    theirs.set_params(tol=1e-11 * scale).fit(X, scale * y, WEIGHTS)
     assert_same_model(ours, theirs, 1e-6)
     assert_allclose(ours.predict(X), theirs.predict(X), rtol=1e-5)
     deviance = metrics.mean_poisson_deviance(scale * y, theirs.predict(X), sample_weight=WEIGHTS)
@@ -101,7 +103,8 @@ def test_several_targets_are_so_many_models(loss):
     for name in ("coef_", "intercept_", "objective_"):
         assert_allclose(getattr(model, name), [getattr(single, name) for single in singles], atol=1e-5)
     assert model.predict(X).shape == (ROWS, 3) and model.set_params(tol=1e-9).fit(X, y, WEIGHTS).n_iter_ == 0
-    assert model.fit(X, y[:, :1]).predict(X).shape == (ROWS,)
+    with pytest.warns(DataConversionWarning):
+        assert model.fit(X, y[:, :1]).predict(X).shape == (ROWS,)
 
 
 def test_positive_without_a_penalty_is_nonnegative_least_squares_and_leaves_the_intercept_free():
@@ -132,12 +135,19 @@ def test_classifiers_work_in_pipelines_searches_bagging_and_calibration(model):
         assert metrics.log_loss(y, make_pipeline(StandardScaler(), whole).fit(X, y).predict_proba(X)) < 0.25
 
 
-@pytest.mark.parametrize("model", [RPDRegressor("poisson"), RPDRegressorCV("poisson", alphas=4, cv=2)], ids=repr)
+@pytest.mark.parametrize(
+    "model",
+    [RPDRegressor("poisson", alpha=0.01, tol=1e-9), RPDRegressorCV("poisson", alphas=[1e4, 0.01], cv=2, tol=1e-9)],
+    ids=repr,
+)
 def test_regressors_work_in_pipelines_searches_and_bagging(model):
     X, y = counts()
-    expected = metrics.r2_score(y, linear_model.PoissonRegressor(alpha=0).fit(X, y).predict(X))
-    for whole in (GridSearchCV(model, {"l1_ratio": [0, 1]}, cv=2), BaggingRegressor(model, 5, random_state=0)):
-        assert make_pipeline(StandardScaler(), whole).fit(X, y).score(X, y) > 0.9 * expected
+    for wrap in (
+        lambda inner: GridSearchCV(inner, {"fit_intercept": [False, True]}, cv=2, scoring="neg_mean_poisson_deviance"),
+        lambda inner: BaggingRegressor(inner, 5, random_state=0),
+    ):
+        inners = model, linear_model.PoissonRegressor(alpha=0.01, tol=1e-7)
+        assert_allclose(*[make_pipeline(StandardScaler(), wrap(inner)).fit(X, y).predict(X) for inner in inners], 1e-3)
 
 
 @pytest.mark.parametrize("form", [torch.Tensor.requires_grad_, torch.Tensor.to_sparse, torch.Tensor.to_sparse_csr])
@@ -175,7 +185,7 @@ def test_bad_data_on_a_device_is_refused_by_name(as_on_a_device, device):
         ((X.log(), y), "X contains NaN or infinity"),
         ((X[0], y), r"X must have shape \(samples, features\).*got \(5,\)"),
         ((X, y[1:]), r"inconsistent numbers of samples: \[60, 59\]"),
-        ((X, y / 0), "y contains infinity"),
+        ((X, y.abs() / 0), "y contains infinity"),
         ((X, None), "requires y to be passed"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import sparse
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, is_regressor
 from sklearn.utils import check_array, check_consistent_length
 from sklearn.utils.validation import validate_data
 from torch import Tensor
@@ -86,7 +86,7 @@ def _placed(X: Any, device: torch.device) -> Any:
 
 def checked_data(model: BaseEstimator, X: Any, y: Any, device: torch.device) -> tuple[Any, np.ndarray]:
     """For a fit. It records the features in `model`, and a sparse X becomes CSR with sorted indices."""
-    X, y, multi_output = _placed(X, device), on_host(y), model.__sklearn_tags__().target_tags.multi_output
+    X, y, multi_output = _placed(X, device), on_host(y), is_regressor(model)
     if not isinstance(X, Tensor):
         X, y = validate_data(model, X, y, multi_output=multi_output, **_FORMATS)
         return _as_csr(X) if sparse.issparse(X) else X, y

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from scipy import special
 from sklearn.base import RegressorMixin
-from sklearn.utils import Tags, check_array
+from sklearn.utils import Tags, check_array, column_or_1d
 from torch import Tensor
 
 from .. import functions as fn
@@ -60,7 +60,9 @@ class RPDRegressor(RegressorMixin, LinearModel):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output, tags.target_tags.positive_only = True, self.loss == "poisson"
+        # "poisson" takes several targets too, but scikit-learn's check of that tag would give it negative ones.
+        tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.multi_output = not tags.target_tags.positive_only
         return tags
 
     def _check_loss(self) -> None:
@@ -78,6 +80,7 @@ class RPDRegressor(RegressorMixin, LinearModel):
 
     def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, device: torch.device) -> Task:
         """With an intercept, the targets are moved or scaled so that it starts at the model of their mean."""
+        y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
         samples = as_samples(X, self._targets(y), weights, self.fit_intercept)
         targets, weights = samples.targets.copy(), samples.weights / samples.weights.sum()
         offsets, is_solved, scales = np.zeros(targets.shape[1]), np.ones(targets.shape[1], bool), np.ones(1)
