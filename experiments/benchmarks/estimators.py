@@ -25,7 +25,7 @@ from .datasets import load
 from .harness import format_seconds, note, print_row, print_table
 
 ACCURACY = 1e-4
-TOLERANCES = [10 ** (-k / 2) for k in range(2, 19)]
+TOLERANCES = [10 ** (-k / 4) for k in range(4, 37)]
 ROWS = ("multinomial", "a9a", "rcv1_1000")
 # A dense copy, which lets scikit-learn use the Gram matrix, is tried up to this many entries.
 MOST_DENSE_ENTRIES = 10**7
@@ -91,7 +91,7 @@ def lasso_path(folder: Path, name: str, samples: int) -> Contest:
     def skglm(tol: float) -> Result:
         from skglm import Lasso
 
-        found = Lasso(tol=tol * alphas[-1], fit_intercept=False).path(columns, y, alphas, return_n_iter=True)
+        found = Lasso(tol=tol * alphas[0], fit_intercept=False).path(columns, y, alphas, return_n_iter=True)
         return Result(found[1], int(sum(found[3])))
 
     peers: dict[str, Callable[[float], Result]] = {}

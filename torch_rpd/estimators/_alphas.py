@@ -13,7 +13,9 @@ from ._inputs import on_host
 from ._task import Fit, Task, matrix_of, tensor_like
 
 # Several alphas share a call of the solver, and so its set-up, up to this many entries in an epoch of them all.
-_BATCH_ENTRIES, _MOST_ALPHAS = 2**22, 10
+_BATCH_ENTRIES = 2**23
+# They also share a start, which is of little use to an alpha further away than this.
+_MOST_WARM = 5
 # A row or a column costs as much as this many entries.
 _LINE_COST = 10
 
@@ -54,10 +56,11 @@ def fit_each(model: LinearModel, task: Task, alphas: np.ndarray, bar: Any) -> It
     """Each batch of alphas starts at the last solution of the batch before."""
     task, start = model._for_path(task, alphas[-1]), None
     entries = task.prototype.numel() + _LINE_COST * sum(task.A.shape)
-    size = min(max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), _MOST_ALPHAS)
+    size, is_warm = max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), model._may_start_warm(task)
+    size = min(size, _MOST_WARM) if is_warm else size
     for first in range(0, len(alphas), size):
         fits = model._solve(task, alphas[first : first + size], start)
-        if fits[-1].point is not None and model._may_start_warm(task):
+        if is_warm and fits[-1].point is not None:
             start = [v.nan_to_num(0.0, 0.0, 0.0) for v in fits[-1].point]
         bar.update(len(fits))
         yield from fits

@@ -46,6 +46,7 @@ class LinearModel(BaseEstimator):
     alpha: float
     l1_ratio: float
     fit_intercept: bool
+    positive: bool
     tol: float
     max_epochs: int | None
     max_time: float | None
@@ -53,9 +54,14 @@ class LinearModel(BaseEstimator):
     device: Any
     coef_: np.ndarray
     intercept_: Any
-    # The cross-validated models have no `warm_start`, and old pickles no `positive`.
-    warm_start: bool = False
-    positive: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"positive": False, **state})
+
+    @property
+    def _warm_start(self) -> bool:
+        """The cross-validated models have no such parameter."""
+        return getattr(self, "warm_start", False)
 
     def _check_loss(self) -> None:
         raise NotImplementedError
@@ -96,7 +102,7 @@ class LinearModel(BaseEstimator):
         self._check_loss()
         check_range("l1_ratio", self.l1_ratio, 1)
         for name in ("fit_intercept", "warm_start", "positive"):
-            check_choice(name, getattr(self, name), (True, False))
+            check_choice(name, getattr(self, name, False), (True, False))
         device = checked_device(self.device, X)
         X, y = checked_data(self, X, y, device)
         return X, y, checked_weights(sample_weight, X.shape[0]), device
@@ -133,7 +139,7 @@ class LinearModel(BaseEstimator):
 
     def _start(self, task: Task) -> tuple[np.ndarray, np.ndarray | None] | None:
         """The last fit, as far as the shapes still agree."""
-        if not (self.warm_start and hasattr(self, "coef_") and task.problems):
+        if not (self._warm_start and hasattr(self, "coef_") and task.problems):
             return None
         coef, y = np.atleast_2d(self.coef_), getattr(self, "_dual", None)
         if coef.shape != (len(task.is_solved), len(task.samples.shift)):
@@ -173,4 +179,4 @@ class LinearModel(BaseEstimator):
         self.coef_, self.intercept_, self.n_iter_ = fit.coef, fit.intercept, fit.epochs
         self.objective_, self.gap_ = fit.objective, fit.gap
         # It is as long as the data, so a model that will not use it does not carry it.
-        self._dual = to_numpy(fit.point[1]) if self.warm_start and fit.point is not None else None
+        self._dual = to_numpy(fit.point[1]) if self._warm_start and fit.point is not None else None

@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from .. import functions as fn
+from .._kernels.cpu.compiling import kernel
 from ..operators._dense import Dense
 from ._samples import Samples, chunks
 from ._task import Task, tensor_like
@@ -20,18 +21,30 @@ _CHUNK = 2**20
 _ROUNDING_SHARE = 0.1
 
 
+@kernel
+def _add_outer_products(
+    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, weights: np.ndarray, lower: np.ndarray
+) -> None:
+    """The lower triangle of AᵀWA for sorted CSR. SciPy would transpose A, and treat the result as sparse."""
+    for row in range(len(weights)):
+        start = np.uint64(indptr[row])
+        for k in range(start, np.uint64(indptr[row + 1])):
+            line, factor = lower[indices[k]], weights[row] * values[k]
+            for other in range(start, k + np.uint64(1)):
+                line[indices[other]] += factor * values[other]
+
+
 def _moments(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
-    """AᵀWA and AᵀWy in float64."""
+    """AᵀWA, at least its lower triangle, and AᵀWy, in float64."""
     A, targets, weights, _ = samples
     gram, products = np.zeros((A.shape[1], A.shape[1])), np.zeros((A.shape[1], targets.shape[1]))
+    if sparse.issparse(A):
+        _add_outer_products(A.indptr, A.indices.astype(np.int32, copy=False).view(np.uint32), A.data, weights, gram)
+        return gram, A.T @ (weights[:, None] * targets)
     for chunk in chunks(A, A.shape[0], _CHUNK):
-        roots, rows = np.sqrt(weights[chunk, None]), A[chunk]
-        if sparse.issparse(A):
-            rows.data = rows.data * roots.repeat(np.diff(rows.indptr))
-            gram += (rows.T @ rows).toarray()
-        else:
-            rows = roots * rows
-            gram += rows.T @ rows
+        roots = np.sqrt(weights[chunk, None])
+        rows = roots * A[chunk]
+        gram += rows.T @ rows
         products += rows.T @ (roots * targets[chunk])
     return gram, products
 
@@ -46,7 +59,7 @@ def on_gram_factor(task: Task, l1: float, l2: float, tol: float) -> Task:
     gram, products = _moments(task.samples)
     norms, squares = np.sqrt(gram.diagonal()), weights @ targets**2
     scales = np.where(norms > 0, norms, 1.0)
-    values, vectors = np.linalg.eigh(gram / scales / scales[:, None] + np.diag(norms == 0))
+    values, vectors = np.linalg.eigh(gram / scales / scales[:, None] + np.diag(norms == 0), "L")
     level = 4 * columns * np.finfo(float).eps
     roots = np.sqrt(values.clip(min=0) + level)[:, None]
     b = vectors.T @ (products / scales[:, None]) / roots

@@ -14,7 +14,6 @@ from .._problem.solution import DEFAULT_TOL
 from .._support.checks import check_choice, check_positive, require
 from .._support.tensors import from_numpy
 from ._base import LinearModel
-from ._gram import on_gram_factor
 from ._inputs import check_range, on_host
 from ._samples import as_samples, centre
 from ._task import CERTAIN, Fit, Task, matrix_of, tensor_like
@@ -139,6 +138,8 @@ class RPDRegressor(RegressorMixin, LinearModel):
     def _for_path(self, task: Task, least_alpha: float) -> Task:
         if self.loss != "squared":
             return task
+        from ._gram import on_gram_factor  # it imports numba
+
         return on_gram_factor(task, least_alpha * self.l1_ratio, least_alpha * (1 - self.l1_ratio), self.tol)
 
     def _may_start_warm(self, task: Task) -> bool:
