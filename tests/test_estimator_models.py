@@ -52,8 +52,7 @@ def test_multinomial_is_scikit_learns_logistic_regression(l1_ratio, fit_intercep
 def test_multinomial_on_data_too_large_to_repeat_for_each_class(layout, monkeypatch):
     (X, y), model = four_classes(), RPDClassifier("multinomial", alpha=ALPHA)
     optimum = clone(model).set_params(tol=1e-11).fit(X, y).objective_
-    for module in ("_logits", "_classifier"):
-        monkeypatch.setattr(f"torch_rpd.estimators.{module}.MOST_NONZEROS", 0)
+    monkeypatch.setattr(_logits, "_MOST_NONZEROS", 0)
     monkeypatch.delattr(_logits, "_Kronecker")
     assert_allclose(model.fit(layout(X), y).objective_, optimum, rtol=1e-4)
     assert model.n_iter_ <= 100
@@ -62,6 +61,12 @@ def test_multinomial_on_data_too_large_to_repeat_for_each_class(layout, monkeypa
 def test_multinomial_on_digits_has_a_budget_of_epochs():
     X, y = datasets.load_digits(return_X_y=True)
     assert RPDClassifier("multinomial", alpha=1 / len(y)).fit(X / 16, y).n_iter_ <= 80
+
+
+def test_multinomial_centres_columns_that_are_nearly_full():
+    X, y = datasets.make_classification(1000, 10, n_informative=6, n_classes=4, random_state=0)
+    X = np.column_stack([X, np.random.default_rng(0).random((1000, 30)) < 0.99])
+    assert RPDClassifier("multinomial", alpha=1e-3).fit(X, y).n_iter_ <= 40
 
 
 def test_a_class_without_weight_has_probability_0_in_a_multinomial_fit():

@@ -76,9 +76,10 @@ def test_the_gram_matrix_is_not_trusted_where_its_rounding_would_show(shapes):
     assert shapes == [X.shape] and found.objectives[0] == pytest.approx(1e-14 / 4, rel=0.1, abs=0)
 
 
-def test_a_wide_lasso_path_has_a_budget_of_epochs():
-    X = sparse.random_array((200, 3000), density=0.01, format="csr", rng=0)
-    assert path(X, np.sign(np.sin(np.arange(200) + 0.5)), alphas=20, eps=0.01).epochs.sum() <= 400
+@pytest.mark.parametrize("weights", [None, np.arange(500) % 5], ids=["all", "some held out"])
+def test_a_wide_lasso_path_has_a_budget_of_epochs(weights):
+    X, y = sparse.random_array((500, 15_000), density=0.01, format="csr", rng=0), np.sign(np.sin(np.arange(500) + 0.5))
+    assert path(X, y, alphas=10, eps=0.01, sample_weight=weights).epochs.sum() <= 150
 
 
 def test_warm_starts_save_epochs():

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse, special
+from scipy import special
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.metaestimators import available_if
@@ -16,7 +16,7 @@ from .._support.checks import check_choice
 from .._support.tensors import from_numpy
 from ._base import LinearModel
 from ._inputs import on_host
-from ._logits import MOST_NONZEROS, logits
+from ._logits import logits, sparse_if_small
 from ._samples import as_samples
 from ._task import CERTAIN, Task, matrix_of, tensor_like
 
@@ -78,9 +78,8 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         is_softmax = self.loss == "multinomial" and len(classes) > 2
-        is_dense = isinstance(X, np.ndarray) and device.type == "cpu"
-        if is_softmax and is_dense and len(classes) * np.count_nonzero(X) <= MOST_NONZEROS:
-            X = sparse.csr_array(X)  # so that centring leaves the zeros, which `logits` need not store
+        if is_softmax and isinstance(X, np.ndarray) and device.type == "cpu":
+            X = sparse_if_small(X, weights, len(classes))
         samples = as_samples(X, codes, weights, self.fit_intercept)
         totals = np.bincount(samples.targets, samples.weights, len(classes))
         factors = self._class_factors(classes, totals)

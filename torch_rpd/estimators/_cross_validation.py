@@ -41,11 +41,11 @@ class _CrossValidated(LinearModel):
         scorer = type(self)._default_score if self.scoring is None else check_scoring(self, self.scoring)
         X, y, weights, device = self._checked(X, y, sample_weight)
         task = self._task(X, y, weights, device)
-        alphas, failures = choose_alphas(self, task, self.alphas, self.eps), []
-        folds = self._folds(X, y, weights, groups)
+        alphas, folds = choose_alphas(self, task, self.alphas, self.eps), self._folds(X, y, weights, groups)
+        failures: list[str] = []
 
         def score_fold(train: np.ndarray, test: np.ndarray) -> list[float]:
-            # Weights of 0 hold samples out without a copy of X, and keep every class in every fold.
+            # Weights of 0 hold samples out, and keep every class in every fold.
             model, scores = clone(self), []
             own = model._task(X, y, weights * np.bincount(train, minlength=len(y)), device)
             X_test = X[from_numpy(test).to(device) if isinstance(X, Tensor) else test]

@@ -1,8 +1,10 @@
 """The linear map of a multinomial model."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from torch import Tensor
 
 from .._support.blocks import Blocks
@@ -12,14 +14,26 @@ from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 
 # The CPU kernels need the map as a matrix. It is written out up to this many nonzeros, which is 400 MB in float64.
-MOST_NONZEROS = 2**25
-# Otherwise a step is some hundred torch operations, however few samples it has.
+_MOST_NONZEROS = 2**25
+# Otherwise a step is over a thousand torch operations, however few samples it has.
 _BLOCKS = 16
+# A column with a smaller share of nonzeros has a mean of at most twice its standard deviation.
+_NEARLY_FULL = 0.8
+
+
+def sparse_if_small(X: np.ndarray, weights: np.ndarray, classes: int) -> Any:
+    """CSR if `logits` can then write the map out. Nearly full columns are stored whole, so that they can be centred."""
+    is_stored = X != 0
+    is_stored |= np.einsum("i,ij->j", weights, is_stored) > _NEARLY_FULL * weights.sum()
+    if classes * np.count_nonzero(is_stored) > _MOST_NONZEROS:
+        return X
+    pattern = sparse.csr_array(is_stored)
+    return sparse.csr_array((X[is_stored], pattern.indices, pattern.indptr), X.shape)
 
 
 def logits(X: Dense | Sparse, classes: int) -> Operator:
     """W ↦ X·Wᵀ for X (samples, features) and W (classes, features). W and the result are flattened by rows."""
-    if not (isinstance(X, Sparse) and X.values.is_cpu and classes * len(X.values) <= MOST_NONZEROS):
+    if not (isinstance(X, Sparse) and X.values.is_cpu and classes * len(X.values) <= _MOST_NONZEROS):
         return _MatrixFree(X, classes)
     samples, features = X.shape
     rows = X.to_scipy()[np.arange(samples).repeat(classes)]

@@ -27,11 +27,12 @@ class Samples(NamedTuple):
 
 
 def as_samples(X: Any, targets: np.ndarray, weights: np.ndarray, has_intercept: bool) -> Samples:
-    """A sparse X has sorted indices. X is never changed, and if large is copied only for an intercept."""
+    """A sparse X has sorted indices. X is never changed."""
     if isinstance(X, Tensor):
         return _on_device(X, targets, weights, has_intercept)
     shift = np.zeros(X.shape[1], X.dtype)
-    if not has_intercept and X.size > _CHUNK:
+    # `solve` takes a wide Lasso to its dual only if no row has the weight 0.
+    if not has_intercept and X.size > _CHUNK and (X.shape[0] >= X.shape[1] or weights.all()):
         return Samples(X, targets, weights, shift)
     rows, weights = _distinct_rows(X, targets, weights)
     if not has_intercept:
