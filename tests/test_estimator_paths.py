@@ -125,6 +125,13 @@ def test_a_ridges_alphas_follow_the_units_of_the_data(loss):
     assert abs(first.coefs[:, 0]).max() < 0.4 * abs(first.coefs[:, 1]).max()
 
 
+def test_a_multinomial_path_may_end_without_a_penalty():
+    X, y = data()[0], np.arange(ROWS) % 3
+    expected = linear_model.LogisticRegression(C=np.inf, fit_intercept=False, tol=1e-10).fit(X, y).coef_
+    coef = path(X, y, loss="multinomial", l1_ratio=0, alphas=[1, 0], tol=1e-9).coefs[..., -1]
+    assert_allclose(coef - coef.mean(0), expected, atol=1e-4)
+
+
 def test_a_fold_may_lack_a_class():
     X, y = four_classes()
     model = RPDClassifierCV("multinomial", alphas=[0.1, 1], cv=KFold(4)).fit(X[y.argsort()], np.sort(y))

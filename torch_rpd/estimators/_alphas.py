@@ -57,7 +57,8 @@ def fit_each(model: LinearModel, task: Task, alphas: np.ndarray, bar: Any) -> It
     task, start = model._for_path(task, alphas[-1]), None
     entries = task.prototype.numel() + _LINE_COST * sum(task.A.shape)
     size, is_warm = max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), model._may_start_warm(task)
-    size = min(size, _MOST_WARM) if is_warm else size
+    # A softmax's block norms depend on alpha, so a batch would have little set-up to share.
+    size = 1 if task.is_joint else min(size, _MOST_WARM) if is_warm else size
     for first in range(0, len(alphas), size):
         fits = model._solve(task, alphas[first : first + size], start)
         if is_warm and fits[-1].point is not None:
