@@ -80,6 +80,33 @@ def simplex(groups, total):
     return indicator(torch.maximum(-groups.amin(-1), (groups.sum(-1) - total).abs()))
 
 
+def second_order_cone(v, c):
+    groups = triples(v - c)
+    return indicator(groups[..., 1:].norm(dim=-1) - groups[..., 0])
+
+
+def up_to_rounding(v, c):
+    """The entries of the triples, and a slack for each. Near a face, these cones' formulas magnify rounding."""
+    groups = triples(v - c)
+    return *groups.unbind(-1), 2e-15 * (1 + groups.norm(dim=-1))
+
+
+def exponential_cone(v, c):
+    x, y, z, slack = up_to_rounding(v, c)
+    y, z = y + slack, z + slack
+    return indicator(torch.where((y > 0) & (z > 0), x - y * (z / y).log(), 1.0))
+
+
+def power_cone(v, alpha, c):
+    x, y, z, slack = up_to_rounding(v, c)
+    return indicator((z.abs() - (x + slack) ** alpha * (y + slack) ** (1 - alpha)).nan_to_num(1.0))
+
+
+def psd_cone(v, c):
+    matrix = (v - c)[..., [0, 1, 2, 1, 3, 4, 2, 4, 5]].unflatten(-1, (3, 3)) / (2 - torch.eye(3).double()).sqrt()
+    return indicator(-torch.linalg.eigvalsh(matrix)[..., :1])
+
+
 def logistic(v, w):
     return w * softplus(-SIGNS * v, threshold=50)
 
@@ -133,6 +160,10 @@ CASES = {
         c=CENTER,
     ),
     "GroupL2": case(lambda w: fn.GroupL2(w, group_size=3), lambda v, w: w * triples(v).norm(dim=-1), w=PAIR),
+    "SecondOrderCone": case(lambda c: fn.SecondOrderCone(c, group_size=3), second_order_cone, c=CENTER),
+    "ExponentialCone": case(lambda c: fn.ExponentialCone(c), exponential_cone, c=CENTER),
+    "PowerCone": case(lambda alpha, c: fn.PowerCone(alpha, c), power_cone, alpha=PAIR / 3, c=CENTER),
+    "PSDCone": case(lambda c: fn.PSDCone(c), psd_cone, c=CENTER),
     "elastic net": case(
         lambda w, c, k: fn.SquaredL2(w, c) + fn.L1(w, k),
         lambda v, w, c, k: w / 2 * (v - c) ** 2 + w * (v - k).abs(),

@@ -14,6 +14,8 @@ from torch_rpd.functions._terms import packed as tables
 from torch_rpd.functions._terms.packed import PackedTerm, Piece
 
 KINDS = ["FAMILY", "QUADRATIC", "LOGISTIC", "POISSON", "SOFTMAX", "SIMPLEX", "ENTROPY_SIMPLEX", "BALL"]
+CONES = {"SECOND_ORDER_CONE": 4, "EXPONENTIAL_CONE": 3, "POWER_CONE": 3, "PSD_CONE": 6}
+KINDS += CONES
 GROUP, SIZE = 4, 96
 
 
@@ -49,7 +51,7 @@ def roots(c, goal):
 def draw(name, wrappers, rng, ties=False, start=0):
     """A piece, its table and its (point, gradient, step). With `ties`, dyadic numbers make exact ties common."""
     kind = [cls.kernel for cls in base.KINDS].index("family" if name == "QUADRATIC" else name.lower())
-    group = GROUP if name in KINDS[4:] else 1
+    group = CONES.get(name, GROUP) if name in KINDS[4:] else 1
 
     def real():
         return rng.integers(-1, 2, SIZE).astype(float) if ties else rng.normal(size=SIZE)
@@ -70,6 +72,8 @@ def draw(name, wrappers, rng, ties=False, start=0):
         "SOFTMAX": [np.eye(GROUP)[rng.integers(0, GROUP, SIZE // GROUP)].ravel(), positive],
         "BALL": [per_group([0.0, 1.0, 2.0]), real()],
     }.get(name, [positive])
+    if name in CONES:
+        slots = [real(), per_group([1.0, 2.0]) / 4][: 1 + (name == "POWER_CONE")]
     table = np.zeros((tables.SLOTS, SIZE))
     table[: len(slots)] = slots
     table[tables.TILT_CURVATURE], table[tables.TILT_SLOPE] = per_group([0.0, 1.0]), real()
@@ -77,8 +81,8 @@ def draw(name, wrappers, rng, ties=False, start=0):
     if ties:
         zero = slice(0, SIZE // 4)
         point[zero] = gradient[zero] = table[tables.TILT_SLOPE, zero] = 0
-        if name == "BALL":
-            table[1, zero] = 0
+        if name == "BALL" or name in CONES:
+            table[int(name == "BALL"), zero] = 0
     return (
         Piece(start, start + SIZE, kind, group, wrappers, len(slots)),
         table,
@@ -160,7 +164,7 @@ def test_nan_comes_out_as_nan(name):
     buffer = np.ones((pieces.BUFFER_ROWS, SIZE))
     buffer[pieces.GRADIENT, 0] = np.nan
     step(records(piece), table, 0, SIZE, buffer)
-    assert np.isnan(buffer[pieces.NEXT, 0]) and np.isfinite(buffer[pieces.NEXT, GROUP:]).all()
+    assert np.isnan(buffer[pieces.NEXT, 0]) and np.isfinite(buffer[pieces.NEXT, piece.group :]).all()
 
 
 @pytest.mark.parametrize("c", 10.0 ** np.arange(-30, 17, 2))

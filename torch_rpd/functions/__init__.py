@@ -3,6 +3,7 @@
 from ._ball import Ball, GroupL2
 from ._base import Function
 from ._combined import Concat, Conjugate
+from ._cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
 from ._cross_entropy import CrossEntropy
 from ._logistic import Logistic
 from ._losses import EpsilonInsensitive, Hinge, Huber, Pinball, SquaredHinge
@@ -18,14 +19,18 @@ __all__ = [
     "Conjugate",
     "CrossEntropy",
     "EpsilonInsensitive",
+    "ExponentialCone",
     "Function",
     "GroupL2",
     "Hinge",
     "Huber",
     "Linear",
     "Logistic",
+    "PSDCone",
     "Pinball",
     "Poisson",
+    "PowerCone",
+    "SecondOrderCone",
     "Simplex",
     "SquaredHinge",
     "SquaredL2",

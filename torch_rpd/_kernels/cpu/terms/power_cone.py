@@ -1,0 +1,85 @@
+"""The polar of the power cone. SHARE holds the scaled point, and LOGIT the root s and the scale."""
+
+import math
+
+import numpy as np
+
+from ....functions._terms import cone_equations as equations
+from ..compiling import Strided, share, subroutine
+from . import ARGUMENT_GRAD, LOGIT, RESULT, RESULT_GRAD, SHARE, cone
+
+ALPHA = 1
+_LEAST = equations.negligible(cone.EPS)
+share(equations.power_regions, equations._factors, equations.power_parts, equations.power_equation)
+
+
+@subroutine
+def _find_root(guess: float, x: float, y: float, height: float, alpha: float) -> float:
+    low, high = math.log(_LEAST), -math.log(_LEAST)
+    at, last, earlier = guess, equations.FIRST_MOVES, equations.FIRST_MOVES
+    for _ in range(equations.MOST_MOVES):
+        value, slope = equations.power_equation(at, x, y, height, alpha)
+        following, low, high, is_done = equations.refine(at, low, high, earlier, value, slope, cone.EPS)
+        earlier, last, at = last, abs(following - at), following
+        if is_done:
+            break
+    return at
+
+
+@subroutine
+def _project(parameters: np.ndarray, buffer: np.ndarray, is_warm: bool) -> None:
+    for k in range(0, buffer.shape[1], 3):
+        scale, alpha = cone.normalise(buffer, k, k + 3), parameters[ALPHA, k]
+        x, y, z = buffer[SHARE, k], buffer[SHARE, k + 1], buffer[SHARE, k + 2]
+        height = max(abs(z), _LEAST)
+        is_inside, is_polar = equations.power_regions(x, y, height, alpha, _LEAST)
+        guess, buffer[LOGIT, k] = buffer[LOGIT, k] if is_warm and abs(buffer[LOGIT, k]) < cone.NEAR else 0.0, 0.0
+        if is_inside or is_polar:
+            cone.multiply(buffer, RESULT, scale * is_polar, SHARE, k, k + 3)
+            continue
+        s = _find_root(guess, x, y, height, alpha)
+        buffer[LOGIT, k], buffer[LOGIT, k + 1] = s, scale
+        _, _, _, qx, qy, b = equations.power_parts(s, x, y, height, alpha)
+        buffer[RESULT, k], buffer[RESULT, k + 1] = -scale * qx, -scale * qy
+        buffer[RESULT, k + 2] = -scale * b if z < 0 else scale * b
+
+
+def resolve(parameters: Strided, buffer: Strided, group: int, is_warm: bool) -> None:
+    cone.begin_resolve(parameters, buffer)
+    _project(parameters, buffer, is_warm)
+
+
+def value(parameters: Strided, buffer: Strided, group: int) -> float:
+    _project(parameters, buffer, False)
+    return cone.end_value(parameters, buffer)
+
+
+def conjugate(parameters: Strided, buffer: Strided, group: int) -> float:
+    cone.begin_conjugate(parameters, buffer)
+    _project(parameters, buffer, False)
+    return cone.end_conjugate(buffer)
+
+
+def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, group: int) -> None:
+    """The derivative of the part (px, py, a) in the cone, from px·qx = α·a·b, py·qy = β·a·b and px^α·py^β = a."""
+    for k in range(0, buffer.shape[1], 3):
+        x, y, z, alpha = buffer[SHARE, k], buffer[SHARE, k + 1], buffer[SHARE, k + 2], parameters[ALPHA, k]
+        height, sign, beta = max(abs(z), _LEAST), -1.0 if z < 0 else 1.0, 1 - alpha
+        is_inside, is_polar = equations.power_regions(x, y, height, alpha, _LEAST)
+        if is_inside or is_polar:
+            cone.multiply(buffer, ARGUMENT_GRAD, 1.0 * is_polar, RESULT_GRAD, k, k + 3)
+            continue
+        px, py, a, qx, qy, b = equations.power_parts(buffer[LOGIT, k], x, y, height, alpha)
+        x_grad, y_grad, z_grad = buffer[RESULT_GRAD, k], buffer[RESULT_GRAD, k + 1], sign * buffer[RESULT_GRAD, k + 2]
+        x_sum, y_sum = px + qx, py + qy
+        polar_share = alpha * qx / x_sum + beta * qy / y_sum
+        inverse = a / (b * (alpha * px / x_sum + beta * py / y_sum) + a * polar_share)
+        product_grad = alpha * x_grad / x_sum + beta * y_grad / y_sum
+        root_grad = (z_grad + product_grad * (b - a)) * inverse * b
+        buffer[ARGUMENT_GRAD, k] = (x_grad * qx - alpha * root_grad) / x_sum
+        buffer[ARGUMENT_GRAD, k + 1] = (y_grad * qy - beta * root_grad) / y_sum
+        buffer[ARGUMENT_GRAD, k + 2] = sign * (z_grad - (product_grad * b + z_grad * polar_share) * inverse)
+        alpha_grad = a * b * (x_grad / x_sum - y_grad / y_sum)
+        alpha_grad += root_grad * (qx / x_sum - qy / y_sum + math.log(px / py))
+        parameters_grad[ALPHA, k] -= buffer[LOGIT, k + 1] * alpha_grad
+    cone.end_reverse(parameters, parameters_grad, buffer)
