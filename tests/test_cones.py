@@ -98,7 +98,7 @@ def test_uneven_points_are_split_into_orthogonal_members_of_the_cone_and_its_pol
 @each_cone
 def test_derivatives_at_uneven_points_match_finite_differences(cone, size):
     v, grad = normal(600, size) * (1.5 * normal(600, size, seed=1)).exp(), normal(600, size, seed=2)
-    v[:100, 2] = 0
+    v[:100, 2] *= isinstance(cone(), fn.ExponentialCone)  # which has a kink there
     v = v / v.norm(dim=-1, keepdim=True)
     project, found = fn.Conjugate(cone()).prox, [f(cone(), v, grad)[1] for f in (torch_polar, compiled_polar)]
     assert_close(*found, rtol=0, atol=1e-11)

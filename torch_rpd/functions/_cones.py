@@ -77,7 +77,7 @@ class ExponentialPolar(Polar):
         is_known = is_inside | is_polar | is_flat
         rho = find_root(lambda rho: equations.exponential_equation(rho, x, y, z, eps), low, high, is_known)
         rho = torch.where(is_known, 0.0, rho)
-        e, n, a, b, _ = equations.exponential_frame(rho, x, y, z)
+        e, n, a, b, _ = equations.exponential_frame(rho, x, y, z, eps)
         p, d = a.unsqueeze(-1) * torch.stack(e, -1), b.unsqueeze(-1) * torch.stack(n, -1)
         if _is_differentiated(v):
             # Through ρ, autograd would lose the derivative where ρ is large. So the change, which is 0, is multiplied
@@ -86,7 +86,7 @@ class ExponentialPolar(Polar):
             x, y, z = (fixed + change / 2).unbind(-1)
             value, slope = equations.exponential_equation(rho, x, y, z, eps)
             rho = rho - (value - value.detach()) / slope.detach()
-            e, n, _, _, across = equations.exponential_frame(rho, x, y, z)
+            e, n, _, _, across = equations.exponential_frame(rho, x, y, z, eps)
             e, n, across = torch.stack(e, -1), torch.stack(n, -1), across.unsqueeze(-1)
             along_ray, along_normal = (unit * (unit * change).sum(-1, keepdim=True) for unit in (e, n))
             rest = change - along_ray - along_normal

@@ -77,7 +77,7 @@ def exponential_equation(rho: Any, x: Any, y: Any, z: Any, eps: float) -> tuple:
     return a * up * up - b * down * down - divisor * z * up * down, larger(slope, negligible(eps) ** 2)
 
 
-def exponential_frame(rho: Any, x: Any, y: Any, z: Any) -> tuple:
+def exponential_frame(rho: Any, x: Any, y: Any, z: Any, eps: float) -> tuple:
     """The unit ray and normal at ρ, the point's parts along them, and the projection's derivative across both."""
     up, down = _exponentials(rho)
     ray = square_root((rho * rho + 1) * down * down + up * up)
@@ -86,7 +86,7 @@ def exponential_frame(rho: Any, x: Any, y: Any, z: Any) -> tuple:
     a, b = larger(x * e[0] + y * e[1] + z * e[2], 0.0), larger(x * n[0] + y * n[1] + z * n[2], 0.0)
     # How fast the two parts turn with ρ, up to one factor.
     own, other = a * down * normal / ray, b * up * (ray / normal) ** 2
-    return e, n, a, b, own / where(own + other > 0, own + other, 1.0)
+    return e, n, a, b, own / larger(own + other, negligible(eps) ** 3)
 
 
 def power_regions(x: Any, y: Any, height: Any, alpha: Any, least: float) -> tuple:
@@ -107,7 +107,7 @@ def _factors(v: Any, product: Any) -> tuple:
 def power_parts(s: Any, x: Any, y: Any, height: Any, alpha: Any) -> tuple:
     """(x, y, height) as the sum of (px, py, a) and (−qx, −qy, b), which are orthogonal, with a/b = exp(s)."""
     odds = exp(s)
-    a, b = height * odds / (1 + odds), height / (1 + odds)
+    a, b = height / (1 + 1 / odds), height / (1 + odds)  # in this form their derivatives do not cancel
     (px, qx), (py, qy) = _factors(x, alpha * a * b), _factors(y, (1 - alpha) * a * b)
     return px, py, a, qx, qy, b
 

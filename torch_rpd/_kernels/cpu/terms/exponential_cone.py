@@ -36,7 +36,7 @@ def _project(buffer: np.ndarray, is_warm: bool) -> None:
             buffer[RESULT, k], buffer[RESULT, k + 1], buffer[RESULT, k + 2] = scale * 0, scale * y, scale * min(z, 0.0)
         else:
             buffer[LOGIT, k] = rho = _find_root(guess, x, y, z)
-            _, n, _, b, _ = equations.exponential_frame(rho, x, y, z)
+            _, n, _, b, _ = equations.exponential_frame(rho, x, y, z, cone.EPS)
             for i in range(3):
                 buffer[RESULT, k + i] = scale * (b * n[i])
 
@@ -67,7 +67,7 @@ def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, grou
             for i in range(3):
                 buffer[ARGUMENT_GRAD, k + i] = grad[i] if moves[i] else 0.0
             continue
-        e, n, _, _, across = equations.exponential_frame(buffer[LOGIT, k], x, y, z)
+        e, n, _, _, across = equations.exponential_frame(buffer[LOGIT, k], x, y, z, cone.EPS)
         along_ray = e[0] * grad[0] + e[1] * grad[1] + e[2] * grad[2]
         along_normal = n[0] * grad[0] + n[1] * grad[1] + n[2] * grad[2]
         for i in range(3):

@@ -4,12 +4,12 @@ A group's SHARE and LOGIT have just room for the n² + n numbers of the eigenvec
 """
 
 import math
+from typing import Any
 
-import numba
 import numpy as np
 from llvmlite import binding
 from numba import types
-from numba.extending import get_cython_function_address
+from numba.extending import get_cython_function_address, intrinsic
 
 from ....functions._cones import ZERO_EIGENVALUE
 from ..compiling import Strided, inlined, subroutine
@@ -18,8 +18,8 @@ from . import ARGUMENT_GRAD, LOGIT, RESULT, RESULT_GRAD, SHARE, cone
 # Cached code finds these by name. The buffer's rows need not be contiguous, and LAPACK wants a workspace too.
 binding.add_symbol("torch_rpd_dsyevd", get_cython_function_address("scipy.linalg.cython_lapack", "dsyevd"))
 _dsyevd = types.ExternalFunction("torch_rpd_dsyevd", types.void(*[types.uintp] * 11))
-_allocate = types.ExternalFunction("PyMem_RawMalloc", types.voidptr(types.intp))
-_free = types.ExternalFunction("PyMem_RawFree", types.void(types.voidptr))
+_allocate = types.ExternalFunction("PyMem_RawMalloc", types.uintp(types.intp))
+_free = types.ExternalFunction("PyMem_RawFree", types.void(types.uintp))
 _ROOT_2 = math.sqrt(2.0)
 _WITH_VECTORS, _LOWER = ord("V"), ord("L")
 
@@ -29,12 +29,26 @@ def _order(group: int) -> int:
     return int((math.sqrt(8.0 * group + 1) - 1) / 2)
 
 
-@subroutine
-def _workspace(numbers: int) -> types.voidptr:
-    memory = _allocate(8 * numbers)
-    if numba.carray(memory, 1, np.float64).ctypes.data == 0:
+@intrinsic
+def _as_floats(context: Any, address: Any, count: Any) -> tuple:
+    """`numba.carray` needs numba's runtime."""
+    vector = types.float64[::1]
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, width = context.make_array(vector)(context, builder), context.get_constant(types.intp, 8)
+        data = builder.inttoptr(arguments[0], array.data.type)
+        context.populate_array(array, data=data, shape=[arguments[1]], strides=[width], itemsize=width, meminfo=None)
+        return array._getvalue()
+
+    return vector(types.uintp, types.intp), emit
+
+
+@inlined
+def _workspace(count: int) -> int:
+    address = _allocate(8 * count)
+    if address == 0:
         raise MemoryError("no memory for the eigenvectors of a PSDCone")
-    return memory
+    return address
 
 
 @subroutine
@@ -88,11 +102,8 @@ def _project(buffer: np.ndarray, group: int) -> None:
     n = _order(group)
     counts, floats = 5 * n + 8, 2 * n * n + 6 * n + 1  # LAPACK's workspaces, and five integers for its arguments
     memory = _workspace(counts + 2 * group + floats)
-    integers, numbers = (
-        numba.carray(memory, counts, np.int32),
-        numba.carray(memory, counts + 2 * group + floats, np.float64),
-    )
-    eigen, work = numbers[counts : counts + 2 * group], numbers[counts + 2 * group :]
+    numbers = _as_floats(memory, counts + 2 * group + floats)
+    integers, eigen, work = numbers[:counts].view(np.int32), numbers[counts:-floats], numbers[-floats:]
     values = eigen[n * n :]
     for start in range(0, buffer.shape[1], group):
         scale = cone.normalise(buffer, start, start + group)
@@ -134,7 +145,7 @@ def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, grou
     """The part on one side has the derivative V·(Γ ∘ VᵀGV)·Vᵀ: Γ is 1 within it, and λ/(λ − μ) across to a μ."""
     n = _order(group)
     memory = _workspace(2 * group + 2 * n * n + 2 * n)
-    numbers = numba.carray(memory, 2 * group + 2 * n * n + 2 * n, np.float64)
+    numbers = _as_floats(memory, 2 * group + 2 * n * n + 2 * n)
     eigen, values, rest = numbers[: 2 * group], numbers[n * n : 2 * group], numbers[2 * group :]
     grad, total, image, mixed = rest[: n * n], rest[n * n : 2 * n * n], rest[-2 * n : -n], rest[-n:]
     for start in range(0, buffer.shape[1], group):

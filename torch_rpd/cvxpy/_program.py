@@ -1,0 +1,149 @@
+"""CVXPY's cone program, min ½xᵀPx + qᵀx with Ax + b in a product of cones, as a `Problem`.
+
+cvxpylayers gives the values (batch, entries) of P and of [A b] by columns, on patterns that are fixed.
+"""
+
+import itertools
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import functions as fn
+from .._problem.problem import Problem
+from ..operators._sparse import Sparse
+
+
+class Pattern(NamedTuple):
+    """A sparse matrix by rows. The given value `sources[k]`, times `weight`, adds to its entry `targets[k]`.
+
+    `varying` has a column (value, row, column) for each given value that depends on a parameter.
+    """
+
+    indptr: Tensor
+    indices: Tensor
+    columns: int
+    sources: Tensor
+    targets: Tensor
+    weight: float
+    varying: Tensor
+
+    @staticmethod
+    def of(entries: np.ndarray, shape: tuple[int, int], is_varying: np.ndarray, is_symmetric: bool) -> "Pattern":
+        """`entries` has the columns (value, row, column). If `is_symmetric`, this is their symmetric part."""
+        sources, rows, columns = np.hstack([entries, entries[[0, 2, 1]]]) if is_symmetric else entries
+        places, targets = np.unique(rows * shape[1] + columns, return_inverse=True)
+        indptr, indices = np.searchsorted(places, np.arange(shape[0] + 1) * shape[1]), places % shape[1]
+        return Pattern(
+            torch.tensor(indptr),
+            torch.tensor(indices, dtype=torch.int32),
+            shape[1],
+            torch.tensor(sources),
+            torch.tensor(targets),
+            0.5 if is_symmetric else 1.0,
+            torch.tensor(entries[:, is_varying[entries[0]]]),
+        )
+
+    def matrix(self, given: Tensor) -> Sparse:
+        """Unbatched if all items have the same, so that they share its scaling and its factors."""
+        device = given.device
+        varying = given[:, self.varying[0].to(device)]
+        given = given[0] if (varying == varying[:1]).all() else given
+        values = given.new_zeros(*given.shape[:-1], len(self.indices))
+        values.index_add_(-1, self.targets.to(device), given[..., self.sources.to(device)], alpha=self.weight)
+        return Sparse(values, self.indptr, self.indices.to(device), self.columns)
+
+    def add_outer(self, grad: Tensor, left: Tensor, right: Tensor) -> None:
+        """Add left·rightᵀ to the gradient of the values that depend on a parameter."""
+        values, rows, columns = self.varying.to(grad.device)
+        grad.index_add_(-1, values, left[:, rows] * right[:, columns])
+
+
+def _entries(reduced: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The columns (value, row, column) of one of CVXPY's matrices, and which values depend on a parameter."""
+    if reduced.problem_data_index is None:
+        return np.zeros((3, 0), np.int64), np.zeros(0, bool)
+    rows, indptr, _ = reduced.problem_data_index
+    columns = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
+    # The last column of this map multiplies the constant 1.
+    is_varying = np.diff(reduced.reduced_mat.tocsr()[:, :-1].indptr) > 0
+    return np.stack([np.arange(len(rows)), rows, columns]).astype(np.int64), is_varying
+
+
+def _equal(shift: Tensor) -> fn.Function:
+    return fn.Box(shift, shift)
+
+
+def _cones(dims: Any) -> list[tuple[Callable[[Tensor], fn.Function], np.ndarray]]:
+    """Functions of a shift, each with CVXPY's rows. Cones of one kind and size are gathered in one function."""
+    counter = itertools.count()
+
+    def take(count: int) -> np.ndarray:
+        return np.fromiter(counter, np.int64, count)
+
+    cones: list[tuple[Callable[[Tensor], fn.Function], np.ndarray]] = [
+        (_equal, take(dims.zero)),
+        (fn.Box, take(dims.nonneg)),
+    ]
+    for cone, sizes in (fn.SecondOrderCone, dims.soc), (fn.PSDCone, [n * (n + 1) // 2 for n in dims.psd]):
+        rows, size_by_row = take(sum(sizes)), np.repeat(sizes, sizes) if len(sizes) else None
+        cones += [(partial(cone, group_size=size), rows[size_by_row == size]) for size in sorted(set(sizes))]
+    cones.append((fn.ExponentialCone, take(3 * dims.exp)))
+    cones.append((partial(fn.PowerCone, np.array(dims.p3d, float)), take(3 * len(dims.p3d))))
+    return [(cone, rows) for cone, rows in cones if len(rows)]
+
+
+class ConeProgram:
+    """The structure of one layer's problems. Our row k is CVXPY's row `rows[k]`, and theirs is our `places[k]`."""
+
+    def __init__(self, context: Any) -> None:
+        self.dims, n = context.cone_dims, context.q.shape[0] - 1
+        cones = _cones(self.dims)
+        self.cones, self.sizes = [cone for cone, _ in cones], [len(rows) for _, rows in cones]
+        rows = np.concatenate([np.zeros(0, np.int64), *[rows for _, rows in cones]])
+        places = np.argsort(rows)
+        self.rows, self.places = torch.tensor(rows), torch.tensor(places)
+        entries, is_varying = _entries(context.reduced_A)
+        entries[1], is_constant_term = places[entries[1]], entries[2] == n
+        self.A = Pattern.of(entries[:, ~is_constant_term], (len(rows), n), is_varying, False)
+        self.b_values, self.b_rows = torch.tensor(entries[:2, is_constant_term])
+        # An inequality may have the bound infinity.
+        self.may_be_infinite = torch.tensor(
+            is_constant_term & (entries[1] >= self.dims.zero) & (entries[1] < self.dims.zero + self.dims.nonneg)
+        )
+        entries, is_varying = _entries(context.reduced_P)
+        self.P = Pattern.of(entries, (n, n), is_varying, True) if entries.size else None
+
+    def is_valid(self, P: Tensor | None, q: Tensor, Ab: Tensor) -> Tensor:
+        """The mask (batch,) of the items that are free of NaN and misplaced infinities."""
+        is_valid = q.isfinite().all(-1) & (Ab.isfinite() | (Ab.isposinf() & self.may_be_infinite.to(q.device))).all(-1)
+        return is_valid if P is None else is_valid & P.isfinite().all(-1)
+
+    def shift(self, Ab: Tensor) -> Tensor:
+        """−b, (batch, m)."""
+        b = Ab[:, self.b_values.to(Ab.device)]
+        return Ab.new_zeros(len(Ab), len(self.rows)).index_copy_(-1, self.b_rows.to(Ab.device), -b)
+
+    def problem(self, P: Tensor | None, q: Tensor, Ab: Tensor, shift: Tensor) -> Problem:
+        parts = [cone(own) for cone, own in zip(self.cones, shift.split(self.sizes, -1))] if self.cones else []
+        f = fn.Concat(parts, self.sizes) if parts else fn.Zero()
+        h = fn.Linear(q) if P is None or self.P is None else fn.Quadratic(self.P.matrix(P), q)
+        return Problem(self.A.matrix(Ab), f, h)
+
+    def gradients(
+        self, x: Tensor, y: Tensor, q_grad: Tensor, shift_grad: Tensor, P_grad: Tensor | None, Ab_grad: Tensor
+    ) -> None:
+        """Fill in those of the given values, from those of q and the shift.
+
+        The matrices enter the optimality conditions only as Px + Aᵀy + q and Ax − shift. So each item gets its own
+        gradient, even if the solver saw one matrix for all.
+        """
+        Ab_grad[:, self.b_values.to(x.device)] = -shift_grad[:, self.b_rows.to(x.device)]
+        self.A.add_outer(Ab_grad, y, q_grad)
+        self.A.add_outer(Ab_grad, -shift_grad, x)
+        if P_grad is not None and self.P is not None:
+            self.P.add_outer(P_grad, q_grad / 2, x)
+            self.P.add_outer(P_grad, x / 2, q_grad)
