@@ -147,14 +147,6 @@ def _common_curvature(controls: np.ndarray, h: _Survey, free: Any) -> np.ndarray
     return np.where(controls["is_quadratic"] & (most <= least * (1 + 1e-14)), most, 0.0)
 
 
-def _constant_in_groups(metric: np.ndarray, h: Term) -> np.ndarray:
-    for part, start, stop in h.parts(metric.shape[-1]):
-        if part.group > 1:
-            groups = metric[:, start:stop].reshape(len(metric), -1, part.group)
-            metric[:, start:stop] = groups.mean(-1).repeat(part.group, -1)
-    return metric
-
-
 def _block_metric(saddle: Saddle, blocks: Blocks, metric: np.ndarray | None) -> np.ndarray:
     """‖A_i·M^(−1/2)‖² on the rows of each block."""
     A = saddle.A
@@ -222,7 +214,7 @@ def prepare(saddle: Saddle, products: Products, blocks: Blocks, settings: Settin
                 general = (
                     equilibrated if is_constrained.all() else np.where(is_constrained[:, None], equilibrated, general)
                 )
-            general = _constant_in_groups(general, saddle.h)
+            general = scaling.constant_in_groups(general, saddle.h)
             metric = (
                 np.where(ridge[:, None] > 0, 1.0 if metric is None else metric, general) if ridge.any() else general
             )

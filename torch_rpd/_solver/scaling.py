@@ -9,6 +9,7 @@ import numpy as np
 
 from .._problem.measure import Lines
 from .._problem.problem import Saddle
+from ..functions._terms import Term
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .products import Products, on_host
@@ -29,6 +30,15 @@ def filled(squares: np.ndarray, rows: Lines | None = None) -> np.ndarray:
     return np.where(squares > 0, squares, np.where(mean > 0, mean, 1.0))
 
 
+def constant_in_groups(numbers: np.ndarray, term: Term) -> np.ndarray:
+    """Each group's numbers replaced by their mean, in place. The lines of a group have one step, and so one scale."""
+    for part, start, stop in term.parts(numbers.shape[-1]):
+        if part.group > 1:
+            groups = numbers[:, start:stop].reshape(len(numbers), -1, part.group)
+            numbers[:, start:stop] = groups.mean(-1).repeat(part.group, -1)
+    return numbers
+
+
 def spread(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The arithmetic over the geometric mean of the columns' mean square entries, weighted by counts: (items,)."""
     counts = counts * (squares > 0)
@@ -41,9 +51,10 @@ def by_norms(squares: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.where(squares > 0, squares / np.sqrt(np.maximum(counts, 1.0)), 1.0)
 
 
-def _equilibrated(products: Products, metric: np.ndarray, rows: Lines) -> tuple[np.ndarray, np.ndarray]:
+def _equilibrated(products: Products, J: Term, metric: np.ndarray, rows: Lines) -> tuple[np.ndarray, np.ndarray]:
     """A pass of Sinkhorn's iteration on the squared entries, and whether it moved the metric unevenly: (items, 1)."""
-    (squares,) = rows.totals(products.squares_by_column(1 / filled(products.squares_by_row(1 / metric), rows)))
+    row_squares = constant_in_groups(products.squares_by_row(1 / metric), J)
+    (squares,) = rows.totals(products.squares_by_column(1 / filled(row_squares, rows)))
     is_occupied = squares > 0
     change = np.log(squares / metric, where=is_occupied, out=np.zeros(squares.shape))
     count = np.maximum(is_occupied.sum(-1, keepdims=True), 1)
@@ -80,8 +91,13 @@ def geometric(saddle: Saddle, row_norms: np.ndarray, metric: np.ndarray, rows: L
     It undoes any scaling of the rows and columns in few passes, where equilibrating their norms can take thousands.
     These are conjugate gradients on u from log `metric`, with r eliminated.
     """
-    by_row, by_column, row_logs, column_logs = _significant_entries(saddle, row_norms)
-    row_counts = np.maximum(by_row(np.ones((1, metric.shape[-1]))), 1.0)
+    by_single_row, by_column, row_logs, column_logs = _significant_entries(saddle, row_norms)
+
+    def by_row(u: np.ndarray) -> np.ndarray:
+        return constant_in_groups(by_single_row(u), saddle.J)
+
+    row_logs, row_counts = constant_in_groups(row_logs, saddle.J), by_row(np.ones((1, metric.shape[-1])))
+    row_counts = np.where(row_counts > 0, row_counts, 1.0)
     counts, goal = rows.totals(by_column(np.ones(row_counts.shape)), column_logs - by_column(row_logs / row_counts))
 
     def product(u: np.ndarray) -> np.ndarray:
@@ -108,13 +124,13 @@ def for_constraints(
     saddle: Saddle, products: Products, row_norms: np.ndarray, metric: np.ndarray, rows: Lines
 ) -> np.ndarray:
     """The rows of a loss are on one scale already; those of constraints need not be."""
-    is_uneven = _equilibrated(products, metric, rows)[1]
+    is_uneven = _equilibrated(products, saddle.J, metric, rows)[1]
     if is_uneven.any():
         metric = np.where(is_uneven, geometric(saddle, row_norms, metric, rows), metric)
     for _ in range(_MOST_PASSES):
         if not is_uneven.any():
             break
-        following, has_moved = _equilibrated(products, metric, rows)
+        following, has_moved = _equilibrated(products, saddle.J, metric, rows)
         is_uneven = is_uneven & has_moved
         metric = np.where(is_uneven, following, metric)
     return metric
