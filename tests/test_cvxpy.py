@@ -50,8 +50,11 @@ def solutions(monkeypatch):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_matches_clarabel_and_its_finite_differences(name):
     model, layer, values = built(name, batch=2)
-    found = cvxpy_layers.errors(values, cvxpy_layers.reference(model, values, 2), layer)
-    assert found.value < 1e-6 and found.gradient < 1e-4
+    # A long difference may cross a kink, and a short one magnifies Clarabel's own error.
+    long, short = (
+        cvxpy_layers.errors(values, cvxpy_layers.reference(model, values, 2, h), layer) for h in (3e-3, 1e-4)
+    )
+    assert long.value < 1e-6 and min(long.gradient, short.gradient) < 3e-5
 
 
 def parametrised(objective, constraints):
@@ -75,7 +78,7 @@ WITHOUT_SOLUTION = {
     "infeasible, exponential": (distance, lambda x, p: [cp.sum(cp.exp(x)) <= 2 + p, cp.sum(x) >= -1]),
     "infeasible, power": (distance, lambda x, p: [cp.PowCone3D(*x, 0.3), x[:2] <= 2, x[2] >= 2 - p]),
     "infeasible, semidefinite": (distance, lambda x, p: [matrix(x) >> 0, x[0] + x[2] <= 4, x[1] >= 2 - p]),
-    "unbounded, linear": (lambda x, p: p * x[0] + 2 * x[1] + 3 * x[2], lambda x, p: [x >= 0, cp.sum(x) >= 1]),
+    "unbounded, linear": (lambda x, p: p * x[0] + 3 * x[1] + 4 * x[2], lambda x, p: [x >= 0, cp.sum(x) >= 1]),
     "unbounded, quadratic": (lambda x, p: cp.sum_squares(x[1:]) + p * x[0], lambda x, p: [cp.sum(x) >= 1]),
     "unbounded, second-order": (lambda x, p: (p + 1.5) * x[0] + x[1], lambda x, p: [cp.norm2(x[1:] - 1) <= x[0]]),
     "unbounded, exponential": (lambda x, p: cp.sum(cp.exp(x)) - p * cp.sum(x), lambda x, p: []),

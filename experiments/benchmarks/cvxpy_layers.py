@@ -28,7 +28,7 @@ ROWS = [
 ]
 # Without it diffcp would solve a batch on all cores.
 PEERS = {"diffcp": (None, {"n_jobs_forward": 1, "n_jobs_backward": 1}), "moreau": ("MOREAU", {})}
-CHECKED_ITEMS, RIGHT, DIFFERENCE = 4, 1e-3, 1e-4
+CHECKED_ITEMS, RIGHT = 4, 1e-3
 
 
 class Reference(NamedTuple):
@@ -46,7 +46,8 @@ class Errors(NamedTuple):
     gradient: float
 
 
-def reference(model: Model, values: Sequence[np.ndarray], items: int) -> Reference:
+def reference(model: Model, values: Sequence[np.ndarray], items: int, difference: float = 1e-4) -> Reference:
+    """On cones Clarabel's x is off by up to 1e-7, and the derivative by that over `difference`."""
     batch = max(len(value) for value, p in zip(values, model.problem.parameters()) if value.ndim > p.ndim)
     direction = [value * change for value, change in zip(values, model.noise(np.random.default_rng(1), batch))]
 
@@ -54,7 +55,7 @@ def reference(model: Model, values: Sequence[np.ndarray], items: int) -> Referen
         moved = [np.asarray(value + step * change) for value, change in zip(values, direction)]
         return np.stack([model.reference(moved, item) for item in range(min(items, batch))])
 
-    return Reference(solved(0.0), direction, (solved(DIFFERENCE) - solved(-DIFFERENCE)) / (2 * DIFFERENCE))
+    return Reference(solved(0.0), direction, (solved(difference) - solved(-difference)) / (2 * difference))
 
 
 def _outputs(layer: Any, inputs: Sequence[Tensor]) -> Tensor:

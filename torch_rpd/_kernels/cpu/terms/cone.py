@@ -11,6 +11,7 @@ from ..compiling import INLINED, inlined, share, subroutine
 from . import ARGUMENT, ARGUMENT_GRAD, RESULT, SHARE, STEP, STEP_GRAD
 
 SHIFT = 0
+_EXPONENT_BITS = 0x7FF << 52
 EPS, _TINY = math.ulp(1.0), float(np.finfo(np.float64).tiny)
 # The last root is the first guess for the next if it is within this of 0. From further off, that takes longer.
 NEAR = 16.0
@@ -39,7 +40,7 @@ def normalise(buffer: np.ndarray, start: int, stop: int) -> float:
     top, check = _TINY, 0.0
     for k in range(start, stop):
         top, check = max(top, abs(buffer[RESULT, k])), check + 0.0 * buffer[RESULT, k]
-    scale = top / (2 * math.frexp(top)[0]) + check
+    scale = np.int64(np.float64(top).view(np.int64) & _EXPONENT_BITS).view(np.float64) + check
     inverse = 1 / scale
     for k in range(start, stop):
         buffer[SHARE, k] = buffer[RESULT, k] * inverse if scale > 0 else 0.0
