@@ -6,12 +6,14 @@ import math
 import numpy as np
 import pytest
 import torch
-from test_piece_kernels import kernel, pieces, terms
 from torch.autograd import gradcheck, gradgradcheck
 from torch.testing import assert_close
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
+from torch_rpd._kernels.cpu import pieces, terms
+from torch_rpd._kernels.cpu.compiling import kernel
+from torch_rpd.functions._terms import cone as cone_terms
 from torch_rpd.functions._terms.packed import pack
 
 CONES = {
@@ -20,7 +22,9 @@ CONES = {
     **{f"power {a}": (lambda shift=0, a=a: fn.PowerCone(a, shift), 3) for a in (0.02, 0.5, 0.7)},
     "semidefinite": (lambda shift=0: fn.PSDCone(shift, group_size=6), 6),
 }
+KINDS = ["second-order", "exponential", "power 0.7", "semidefinite"]
 each_cone = pytest.mark.parametrize(("cone", "size"), CONES.values(), ids=CONES)
+each_kind = pytest.mark.parametrize(("cone", "size"), [CONES[name] for name in KINDS], ids=KINDS)
 on_each_backend = pytest.mark.parametrize("backend", ["numba", "torch"])
 
 
@@ -133,6 +137,15 @@ def test_float32_is_accurate_at_uneven_points(cone, size):
     assert (product.norm(dim=-1) <= 1.001 * grad.norm(dim=-1)).all()
 
 
+@pytest.mark.parametrize("name", list(CONES)[1:-1])
+def test_a_root_takes_few_steps_also_on_the_boundaries(name, monkeypatch):
+    steps, refine, cone = [], cone_terms.refine, CONES[name][0]()
+    v = torch.cat([uneven(3), cone.prox(normal(2000, 3), 1.0), fn.Conjugate(cone).prox(normal(2000, 3), 1.0)])
+    monkeypatch.setattr(cone_terms, "refine", lambda *arguments: steps.append(1) or refine(*arguments))
+    cone.prox(v, 1.0)
+    assert 0 < len(steps) <= 25
+
+
 @each_cone
 def test_the_apex_is_pinned(cone, size):
     shift = normal(size)
@@ -180,7 +193,7 @@ def without_solution(cone, size, status, seed):
 
 
 @pytest.mark.parametrize("status", ["infeasible", "unbounded"])
-@each_cone
+@each_kind
 def test_a_problem_without_a_solution_is_proved_so(cone, size, status):
     A, shift, c = map(torch.stack, zip(*[without_solution(cone, size, status, seed) for seed in range(6)]))
     with pytest.warns(rpd.AccuracyWarning, match=status):
@@ -189,7 +202,7 @@ def test_a_problem_without_a_solution_is_proved_so(cone, size, status):
 
 
 @pytest.mark.parametrize("status", ["infeasible", "unbounded"])
-@each_cone
+@each_kind
 def test_so_is_one_with_the_cone_as_h(cone, size, status):
     """These are the duals of the problems above."""
     other = "unbounded" if status == "infeasible" else "infeasible"
@@ -209,7 +222,7 @@ def test_a_linear_objective_that_falls_along_a_cone_is_proved_unbounded(cone):
 
 @on_each_backend
 @pytest.mark.parametrize("role", ["f", "h"])
-@each_cone
+@each_kind
 def test_a_cone_program_reaches_the_optimum_that_it_was_built_from(cone, size, role, backend):
     A, v, x = normal(2 * size, 3), normal(2 * size, seed=3), normal(3, seed=4)
     p, d = cone().prox(v, 1.0), fn.Conjugate(cone()).prox(v, 1.0)

@@ -122,7 +122,7 @@ def test_an_infinite_bound_is_no_constraint():
 def test_items_with_equal_matrices_share_one_and_get_their_own_gradients(solutions):
     model, layer, (A, b) = built("square_root_lasso")
     _, A_grad, _ = outcome(layer, leaves([A[[0, 0, 0]], b]))
-    assert solutions[0][0].A.batch_shape == ()
+    assert solutions[0][0]._operator.batch_shape == ()
     assert_close(A_grad, torch.stack([outcome(layer, leaves([A[0], own]))[1] for own in b]))
     assert_close(A_grad.sum(0), outcome(layer, leaves([A[0], b]))[1])
 

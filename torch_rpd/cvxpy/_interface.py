@@ -98,6 +98,7 @@ class RPDSolver(SolverInterface):
         # On the CPU, the data arrive in float64 whatever the parameters' dtype.
         _call.is_float32 = all([param.dtype != np.float64 for param in params])
 
+    @torch.inference_mode(False)  # the finish in torch takes its Jacobians by autograd
     def solve_torch_batch(
         self, P: Tensor | None, q: Tensor, A: Tensor, dims: Any, solver_args: dict, needs_grad: bool
     ) -> tuple[Tensor, Tensor, _Saved | None]:
@@ -112,7 +113,10 @@ class RPDSolver(SolverInterface):
         start = self._starts.get(dims) if settings.warm_start else None
         start = start if start is not None and len(start[0]) == len(q) else None
         with torch.set_grad_enabled(needs_grad):
-            q, shift = q.contiguous().requires_grad_(needs_grad), program.shift(Ab).requires_grad_(needs_grad)
+            q, shift = (
+                q.clone(memory_format=torch.contiguous_format).requires_grad_(needs_grad),
+                program.shift(Ab).requires_grad_(needs_grad),
+            )
             problem, limits = program.problem(P, q, Ab, shift), (settings.tol, settings.max_epochs, settings.max_time)
             solution = run_solver(problem, *limits, None, start, None, polish=settings.polish, insists=True)
         status = solution._codes()

@@ -75,7 +75,7 @@ class ExponentialPolar(Polar):
         is_inside, is_polar, is_flat = equations.exponential_regions(x, y, z)
         low, high = equations.exponential_bracket(x, y, eps)
         is_known = is_inside | is_polar | is_flat
-        rho = find_root(lambda rho: equations.exponential_equation(rho, x, y, z, eps), low, high, is_known)
+        rho = find_root(lambda rho: equations.exponential_equation(rho, x, y, z, eps), 0 * x, low, high, is_known)
         rho = torch.where(is_known, 0.0, rho)
         e, n, a, b, _ = equations.exponential_frame(rho, x, y, z, eps)
         p, d = a.unsqueeze(-1) * torch.stack(e, -1), b.unsqueeze(-1) * torch.stack(n, -1)
@@ -84,7 +84,7 @@ class ExponentialPolar(Polar):
             # by the Jacobian halfway along it. That makes two orders of derivatives exact.
             change = v - fixed
             x, y, z = (fixed + change / 2).unbind(-1)
-            value, slope = equations.exponential_equation(rho, x, y, z, eps)
+            value, slope, _ = equations.exponential_equation(rho, x, y, z, eps)
             rho = rho - (value - value.detach()) / slope.detach()
             e, n, _, _, across = equations.exponential_frame(rho, x, y, z, eps)
             e, n, across = torch.stack(e, -1), torch.stack(n, -1), across.unsqueeze(-1)
@@ -105,18 +105,19 @@ class PowerPolar(Polar):
         return [1, 1, 0], [-1, -1, 0]
 
     def decompose(self, v: Tensor) -> tuple[Tensor, Tensor]:
-        (x, y, z), least = v.unbind(-1), equations.negligible(torch.finfo(v.dtype).eps)
+        (x, y, z), eps = v.unbind(-1), torch.finfo(v.dtype).eps
+        least = equations.negligible(eps)
         # With a height of exactly 0 the equation has no root.
         height = torch.where(z < 0, -z, z) + (least - z.detach().abs()).relu()
         alpha = self.per_group(self.parameters[1], self._shift())[..., 0]
         given = x, y, height, alpha
         fixed = x.detach(), y.detach(), height.detach(), alpha.detach()
-        is_inside, is_polar = equations.power_regions(*fixed, least)
+        is_inside, is_polar, guess = equations.power_regions(*fixed, least)
         low = torch.full_like(is_inside, math.log(least), dtype=v.dtype)
-        s = find_root(lambda s: equations.power_equation(s, *fixed), low, -low, is_inside | is_polar)
+        s = find_root(lambda s: equations.power_equation(s, *fixed, eps), guess, low, -low, is_inside | is_polar)
         # Each of these moves is 0, and makes one more order of derivatives exact.
         for _ in range(2 if _is_differentiated(*given) else 0):
-            value, slope = equations.power_equation(s, *given)
+            value, slope, _ = equations.power_equation(s, *given, eps)
             s = s - (value - value.detach()) / slope.detach()
         px, py, a, qx, qy, b = equations.power_parts(s, *given)
         p, d = [px, py, torch.where(z < 0, -a, a)], [-qx, -qy, torch.where(z < 0, -b, b)]

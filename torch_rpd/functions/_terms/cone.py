@@ -106,16 +106,15 @@ def by_region(v: Tensor, is_inside: Tensor, is_polar: Tensor, p: Tensor, d: Tens
     )
 
 
-def find_root(
-    equation: Callable[[Tensor], tuple[Tensor, Tensor]], low: Tensor, high: Tensor, is_done: Tensor
-) -> Tensor:
-    """Of a rising function, which gives its value and slope; or the bound that the root lies beyond."""
-    at, accuracy = torch.zeros_like(low).clamp(low, high), torch.finfo(low.dtype).eps
+def find_root(equation: Callable[[Tensor], tuple], guess: Tensor, low: Tensor, high: Tensor, is_done: Tensor) -> Tensor:
+    """Of a rising function, which gives its value, slope and noise; or the bound that the root lies beyond."""
+    at, eps = guess.clamp(low, high), torch.finfo(low.dtype).eps
     last = earlier = torch.full_like(at, FIRST_MOVES)
     for _ in range(MOST_MOVES):
         if is_readable(is_done) and is_done.all():
             break
-        following, low, high, has_ended = refine(at, low, high, earlier, *equation(at), accuracy)
+        value, slope, noise = equation(at)
+        following, low, high, has_ended = refine(at, low, high, earlier, value, slope, noise, eps)
         earlier, last = last, (following - at).abs()
         at, is_done = torch.where(is_done, at, following), is_done | has_ended
     return at

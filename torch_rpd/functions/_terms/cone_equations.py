@@ -9,7 +9,7 @@ from ..._support.elementwise import larger, square_root, where
 
 # In place of the moves before the first; half of it bounds the first Newton steps.
 FIRST_MOVES = 8.0
-# A root takes about 5, and at worst some 40.
+# A root takes about 5.
 MOST_MOVES = 64
 # If the exponential cone's root is further than this from 0 and from its bound, x and y are negligible beside z.
 _SPAN = 100.0
@@ -32,11 +32,13 @@ def negligible(eps: float) -> float:
     return eps**1.25
 
 
-def refine(at: Any, low: Any, high: Any, earlier: Any, value: Any, slope: Any, eps: float) -> tuple:
+def refine(at: Any, low: Any, high: Any, earlier: Any, value: Any, slope: Any, noise: Any, eps: float) -> tuple:
     """Newton's step for a rising function, or a bisection unless that is half as long as the move before the last.
 
-    Returns the next point, the narrower bracket, and whether that point is the root to rounding.
+    Returns the next point, the narrower bracket, and whether that point is the root to rounding. A value within
+    `noise` counts as 0.
     """
+    value = where(abs(value) <= noise, 0.0, value)
     low, high = where(value < 0, at, low), where(value > 0, at, high)
     newton, reach = clamp(at - value / slope, low, high), 2 + abs(at)
     is_done = abs(newton - at) <= eps**0.5 / 32 * reach
@@ -67,14 +69,14 @@ def _exponentials(rho: Any) -> tuple:
 
 
 def exponential_equation(rho: Any, x: Any, y: Any, z: Any, eps: float) -> tuple:
-    """The value and slope, times one positive factor, of a·exp(ρ) − b·exp(−ρ) − z.
+    """The value, slope and noise, times one positive factor, of a·exp(ρ) − b·exp(−ρ) − z.
 
     Here a and b give x and y along the ray (ρ, 1, exp(ρ)) of the cone and its normal (1, 1 − ρ, −exp(−ρ)).
     """
     (up, down), divisor = _exponentials(rho), rho * (rho - 1) + 1
     a, b, growth = (rho - 1) * x + y, x - rho * y, (2 * rho - 1) / divisor
     slope = (a * (1 - growth) + x) * up * up + (b * (1 + growth) + y) * down * down
-    return a * up * up - b * down * down - divisor * z * up * down, larger(slope, negligible(eps) ** 2)
+    return a * up * up - b * down * down - divisor * z * up * down, larger(slope, negligible(eps) ** 2), 0.0
 
 
 def exponential_frame(rho: Any, x: Any, y: Any, z: Any, eps: float) -> tuple:
@@ -90,12 +92,18 @@ def exponential_frame(rho: Any, x: Any, y: Any, z: Any, eps: float) -> tuple:
 
 
 def power_regions(x: Any, y: Any, height: Any, alpha: Any, least: float) -> tuple:
-    """Whether (x, y, ±height) is in the cone's interior, and whether in its polar. The `least` height stands for 0."""
+    """Whether (x, y, ±height) is in the cone's interior, and whether in its polar; and a guess at the root s.
+
+    The `least` height stands for 0.
+    """
     is_above, is_below = (x > 0) & (y > 0), (x < 0) & (y < 0)
     first = where(is_above, x, where(is_below, -x / alpha, 1.0))
     second = where(is_above, y, where(is_below, -y / (1 - alpha), 1.0))
     excess = alpha * log(first / height) + (1 - alpha) * log(second / height)
-    return is_above & (excess > 0), (is_below & (excess >= 0)) | ((x <= 0) & (y <= 0) & (height <= least))
+    is_polar = (is_below & (excess >= 0)) | ((x <= 0) & (y <= 0) & (height <= least))
+    # Near either boundary the equation is flat, and from 0 Newton's method would creep towards its root.
+    depth = log(clamp(-excess, least, 1.0))
+    return is_above & (excess > 0), is_polar, where(is_above, -depth, where(is_below, depth, 0.0))
 
 
 def _factors(v: Any, product: Any) -> tuple:
@@ -112,8 +120,9 @@ def power_parts(s: Any, x: Any, y: Any, height: Any, alpha: Any) -> tuple:
     return px, py, a, qx, qy, b
 
 
-def power_equation(s: Any, x: Any, y: Any, height: Any, alpha: Any) -> tuple:
-    """The value and slope of log(a/(px^α·py^(1−α))). At its root both parts are on their cones' boundaries."""
+def power_equation(s: Any, x: Any, y: Any, height: Any, alpha: Any, eps: float) -> tuple:
+    """The value, slope and noise of log(a/(px^α·py^(1−α))). At its root both parts are on their cones' boundaries."""
     px, py, a, qx, qy, b = power_parts(s, x, y, height, alpha)
     slope = alpha * (b * px + a * qx) / (px + qx) + (1 - alpha) * (b * py + a * qy) / (py + qy)
-    return -alpha * log(px / a) - (1 - alpha) * log(py / a), slope / height
+    first, second = alpha * log(px / a), (1 - alpha) * log(py / a)
+    return -first - second, slope / height, 2 * eps * (1 + abs(first))

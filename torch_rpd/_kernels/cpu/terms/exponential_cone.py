@@ -15,8 +15,8 @@ def _find_root(guess: float, x: float, y: float, z: float) -> float:
     low, high = equations.exponential_bracket(x, y, cone.EPS)
     at, last, earlier = equations.clamp(guess, low, high), equations.FIRST_MOVES, equations.FIRST_MOVES
     for _ in range(equations.MOST_MOVES):
-        value, slope = equations.exponential_equation(at, x, y, z, cone.EPS)
-        following, low, high, is_done = equations.refine(at, low, high, earlier, value, slope, cone.EPS)
+        value, slope, noise = equations.exponential_equation(at, x, y, z, cone.EPS)
+        following, low, high, is_done = equations.refine(at, low, high, earlier, value, slope, noise, cone.EPS)
         earlier, last, at = last, abs(following - at), following
         if is_done:
             break

@@ -18,8 +18,8 @@ def _find_root(guess: float, x: float, y: float, height: float, alpha: float) ->
     low, high = math.log(_LEAST), -math.log(_LEAST)
     at, last, earlier = guess, equations.FIRST_MOVES, equations.FIRST_MOVES
     for _ in range(equations.MOST_MOVES):
-        value, slope = equations.power_equation(at, x, y, height, alpha)
-        following, low, high, is_done = equations.refine(at, low, high, earlier, value, slope, cone.EPS)
+        value, slope, noise = equations.power_equation(at, x, y, height, alpha, cone.EPS)
+        following, low, high, is_done = equations.refine(at, low, high, earlier, value, slope, noise, cone.EPS)
         earlier, last, at = last, abs(following - at), following
         if is_done:
             break
@@ -32,8 +32,8 @@ def _project(parameters: np.ndarray, buffer: np.ndarray, is_warm: bool) -> None:
         scale, alpha = cone.normalise(buffer, k, k + 3), parameters[ALPHA, k]
         x, y, z = buffer[SHARE, k], buffer[SHARE, k + 1], buffer[SHARE, k + 2]
         height = max(abs(z), _LEAST)
-        is_inside, is_polar = equations.power_regions(x, y, height, alpha, _LEAST)
-        guess, buffer[LOGIT, k] = buffer[LOGIT, k] if is_warm and abs(buffer[LOGIT, k]) < cone.NEAR else 0.0, 0.0
+        is_inside, is_polar, cold = equations.power_regions(x, y, height, alpha, _LEAST)
+        guess, buffer[LOGIT, k] = buffer[LOGIT, k] if is_warm and 0 < abs(buffer[LOGIT, k]) < cone.NEAR else cold, 0.0
         if is_inside or is_polar:
             cone.multiply(buffer, RESULT, scale * is_polar, SHARE, k, k + 3)
             continue
@@ -65,7 +65,7 @@ def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, grou
     for k in range(0, buffer.shape[1], 3):
         x, y, z, alpha = buffer[SHARE, k], buffer[SHARE, k + 1], buffer[SHARE, k + 2], parameters[ALPHA, k]
         height, sign, beta = max(abs(z), _LEAST), -1.0 if z < 0 else 1.0, 1 - alpha
-        is_inside, is_polar = equations.power_regions(x, y, height, alpha, _LEAST)
+        is_inside, is_polar, _ = equations.power_regions(x, y, height, alpha, _LEAST)
         if is_inside or is_polar:
             cone.multiply(buffer, ARGUMENT_GRAD, 1.0 * is_polar, RESULT_GRAD, k, k + 3)
             continue

@@ -17,9 +17,9 @@ from . import ARGUMENT_GRAD, LOGIT, RESULT, RESULT_GRAD, SHARE, cone
 
 # Cached code finds these by name. The buffer's rows need not be contiguous, and LAPACK wants a workspace too.
 binding.add_symbol("torch_rpd_dsyevd", get_cython_function_address("scipy.linalg.cython_lapack", "dsyevd"))
-_dsyevd = types.ExternalFunction("torch_rpd_dsyevd", types.void(*[types.uintp] * 11))
-_allocate = types.ExternalFunction("PyMem_RawMalloc", types.uintp(types.intp))
-_free = types.ExternalFunction("PyMem_RawFree", types.void(types.uintp))
+_dsyevd: Any = types.ExternalFunction("torch_rpd_dsyevd", types.void(*[types.uintp] * 11))
+_allocate: Any = types.ExternalFunction("PyMem_RawMalloc", types.uintp(types.intp))
+_free: Any = types.ExternalFunction("PyMem_RawFree", types.void(types.uintp))
 _ROOT_2 = math.sqrt(2.0)
 _WITH_VECTORS, _LOWER = ord("V"), ord("L")
 
@@ -29,8 +29,7 @@ def _order(group: int) -> int:
     return int((math.sqrt(8.0 * group + 1) - 1) / 2)
 
 
-@intrinsic
-def _as_floats(context: Any, address: Any, count: Any) -> tuple:
+def _vector_at(context: Any, address: Any, count: Any) -> tuple:
     """`numba.carray` needs numba's runtime."""
     vector = types.float64[::1]
 
@@ -41,6 +40,9 @@ def _as_floats(context: Any, address: Any, count: Any) -> tuple:
         return array._getvalue()
 
     return vector(types.uintp, types.intp), emit
+
+
+_as_floats: Any = intrinsic(_vector_at)
 
 
 @inlined
@@ -80,8 +82,9 @@ def _add(target: np.ndarray, i: int, factor: float, source: np.ndarray, j: int, 
 def _diagonalise(eigen: np.ndarray, n: int, work: np.ndarray, integers: np.ndarray) -> bool:
     """The matrix that begins `eigen` becomes its eigenvectors, in rows, and the rising eigenvalues follow them."""
     integers[0], integers[1], integers[2] = n, len(work), len(integers) - 5
-    integers[4:5].view(np.uint8)[0], integers[4:5].view(np.uint8)[1] = _WITH_VECTORS, _LOWER
-    job, triangle = integers[4:].ctypes.data, integers[4:5].view(np.uint8)[1:].ctypes.data
+    letters = integers[4:5].view(np.uint8)
+    letters[0], letters[1] = _WITH_VECTORS, _LOWER
+    job, triangle = letters.ctypes.data, letters[1:].ctypes.data
     order, info = integers.ctypes.data, integers[3:].ctypes.data
     floats, counts = (work.ctypes.data, integers[1:].ctypes.data), (integers[5:].ctypes.data, integers[2:].ctypes.data)
     _dsyevd(job, triangle, order, eigen.ctypes.data, order, eigen[n * n :].ctypes.data, *(floats + counts + (info,)))
