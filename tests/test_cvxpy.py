@@ -49,7 +49,7 @@ def solutions(monkeypatch):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_matches_clarabel_and_its_finite_differences(name):
-    model, layer, values = built(name, batch=2)
+    model, layer, values = built(name, batch=2, solver=RPDSolver(max_epochs=5000))
     # A long difference may cross a kink, and a short one magnifies Clarabel's own error.
     long, short = (
         cvxpy_layers.errors(values, cvxpy_layers.reference(model, values, 2, h), layer) for h in (3e-3, 1e-4)
