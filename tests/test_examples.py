@@ -59,6 +59,19 @@ def test_training_through_the_svm_head_helps_on_unseen_digits(run_example):
     assert after > max(80, before + 5, baseline - 3)
 
 
+def test_both_routes_repair_the_correlations_alike(run_example):
+    printed = run_example(EXAMPLES / "nearest_correlation.py")
+    (least, distance), first, second = [figures(printed, label) for label in ("\nestimate", "by CVXPY", "by Problem")]
+    assert least < -0.1 and min(first[0], second[0]) > -1e-9 and first[1] == second[1] < distance
+    assert figures(printed, "gradients differ by")[0] < 1e-6
+
+
+def test_training_through_the_portfolio_beats_least_squares_within_the_risk_limit(run_example):
+    printed = run_example(EXAMPLES / "risk_limited_portfolio.py")
+    (fitted,), (learned,), (best,) = [figures(printed, s) for s in ("least squares", "end to end", "true expectations")]
+    assert fitted + 0.03 < learned < best and figures(printed, "over its limit:") == [1.0]
+
+
 def test_the_sparse_fit_is_certified_and_predicts_held_out_rows(run_example):
     printed = run_example(EXAMPLES / "fit_libsvm.py")
     objective, gap = figures(printed, "objective")

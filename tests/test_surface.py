@@ -10,7 +10,18 @@ import torch_rpd
 
 PACKAGE = Path(torch_rpd.__file__).parent
 TESTS = Path(__file__).parent
-NAMES = ["", ".admm", ".distributed", ".estimators", ".functions", ".gaps", ".layers", ".operators", ".schedules"]
+NAMES = [
+    "",
+    ".admm",
+    ".cvxpy",
+    ".distributed",
+    ".estimators",
+    ".functions",
+    ".gaps",
+    ".layers",
+    ".operators",
+    ".schedules",
+]
 MODULES = [importlib.import_module(f"torch_rpd{name}") for name in NAMES]
 # They are returned, and never built by a user.
 RESULTS = ("Solution", "Result")
@@ -26,7 +37,7 @@ LEVELS = [
     "_kkt",
     "_unrolled",
     "_solver",
-    "layers estimators distributed admm gaps",
+    "layers estimators cvxpy distributed admm gaps",
     "__init__ precompile",
 ]
 
@@ -60,7 +71,9 @@ def test_names_and_signatures_are_those_on_record():
 
 def test_nothing_is_exported_by_accident():
     for module in MODULES:
-        assert {name for name in vars(module) if name[0] != "_"} - {"estimators", "precompile"} == set(module.__all__)
+        assert {name for name in vars(module) if name[0] != "_"} - {"cvxpy", "estimators", "precompile"} == set(
+            module.__all__
+        )
     files = {path.stem for path in PACKAGE.iterdir() if path.name[0] != "_"}
     assert files == {name[1:] for name in NAMES[1:]} | {"py", "precompile"} and (PACKAGE / "py.typed").exists()
 

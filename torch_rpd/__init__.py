@@ -35,11 +35,12 @@ _pickles.publish(__name__)
 
 
 if _typing.TYPE_CHECKING:
+    from . import cvxpy as cvxpy
     from . import estimators as estimators
 else:
 
     def __getattr__(name: str) -> object:
-        # scikit-learn is an extra, and slow to import.
-        if name == "estimators":
-            return _importlib.import_module(".estimators", __name__)
+        # CVXPY and scikit-learn are extras, and slow to import.
+        if name in ("cvxpy", "estimators"):
+            return _importlib.import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

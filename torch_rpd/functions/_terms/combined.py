@@ -76,6 +76,13 @@ class Tilted(Term):
     def support(self, direction: Tensor) -> Support:
         return self.inner.support(direction)
 
+    def dual_support(self, direction: Tensor) -> Support:
+        curvature, slope, _ = self.parameters
+        if not is_number(curvature, 0.0):
+            return super().dual_support(direction)
+        terms, open_ended = self.inner.dual_support(direction)
+        return Support(*torch.broadcast_tensors(terms + slope * (direction - open_ended), open_ended))
+
     def quadratic_part(self) -> Value:
         return self.inner.quadratic_part() + self.parameters[0]
 
