@@ -11,6 +11,7 @@ from ..operators._sparse import Sparse
 
 if TYPE_CHECKING:
     from .._kernels.cpu.arrays import HostProblem
+    from .cpu.analysis import Analysis
     from .cpu.batch import HostConditions
     from .tensors import TensorConditions
 
@@ -21,8 +22,10 @@ _OWN_SPEED, _LAPACK_SPEED, _SUPERLU_SPEED, _SPARSE_LINE_COST, _TORCH_COST = 3.0,
 _MOST_NUMBERS = 2**28
 # Where a gradient or a layer asks for the finish, a step may cost a tenth of a second, or this many passes over A.
 _MOST_COST, _MOST_PASSES = 3e8, 1e3
-# The cost of a sparse factor is a bound, which on grids is several times too high.
+# Where the factor is sparse, the problem is large and the epochs are slow too.
 _MOST_SPARSE_COST = 3e9
+# A sparse multiplication in units, the solves that go with a factorisation, and the analysis for each entry and line.
+SPARSE_COST, _SOLVES, ANALYSIS_COST = 2.0, 3.0, 300.0
 
 
 class Choice(NamedTuple):
@@ -31,6 +34,7 @@ class Choice(NamedTuple):
     cost: float = math.inf
     is_compiled: bool = False
     is_sparse: bool = False
+    analysis: "Analysis | None" = None
 
     def is_affordable(self, packed: Packed, is_demanded: bool | None) -> bool:
         passes = _MOST_PASSES * packed.A.values.numel() / max(count_items(packed.A.batch_shape), 1)
@@ -50,7 +54,7 @@ class Choice(NamedTuple):
         from .._kernels.cpu.arrays import HostProblem
         from .cpu.batch import HostConditions
 
-        return HostConditions(host or HostProblem(packed), keeps_factors)
+        return HostConditions(host or HostProblem(packed), keeps_factors, self.analysis)
 
 
 def _envelope_work(A: Sparse) -> float:
@@ -70,26 +74,48 @@ def _envelope_work(A: Sparse) -> float:
     return float(widths @ widths) + np.count_nonzero(~is_kept) ** 3 / 3
 
 
-def choose_factor(packed: Packed, runs_on_cpu: bool, is_rough: bool = False) -> Choice:
+def _compiled_choice(host: "HostProblem", is_rough: bool) -> Choice:
+    from .cpu.analysis import analyse
+
+    (m, n, entries), Q, is_sparse = host.arrays.A[:3], host.quadratic, host.matrix.pattern is not None
+    order, passes, dense = min(m, n), 10 * (entries + host.arrays.Q.entries) + 100 * (m + n), Choice()
+    if Q is None and order * order < _MOST_NUMBERS / 4:
+        products = order * (3 * entries if is_sparse else entries / 2) / 4 + order**3 / 15
+        dense = Choice(products / _OWN_SPEED + passes, is_compiled=True)
+    least = passes + SPARSE_COST * (1 + _SOLVES) * (2 * entries + 10 * (m + n))
+    if dense.cost <= least or not (is_sparse or Q):
+        return dense
+    if is_rough:
+        return Choice(least + ANALYSIS_COST * (entries + m + n) / max(host.count, 1), True, True)
+    found = analyse(host.matrix, Q, min(dense.cost, 10 * _MOST_SPARSE_COST) / SPARSE_COST)
+    if found is None or found.size > _MOST_NUMBERS:
+        return dense
+    sparse = Choice(passes + SPARSE_COST * (found.factor_cost + _SOLVES * found.solve_cost), True, True, found)
+    return sparse if sparse.cost < dense.cost else dense
+
+
+def choose_factor(packed: Packed, runs_on_cpu: bool, is_rough: bool = False, host: "HostProblem | None" = None) -> Choice:
     """The cheapest. If `is_rough`, the cost of a sparse factor is a lower bound that needs no pass over A."""
     A, (m, n), count = packed.A, packed.A.shape, max(count_items(packed.batch), 1)
     if A.values.device.type == "mps":
         return Choice()
-    order, entries = min(m, n), len(A.values) if isinstance(A, Sparse) else m * n
+    order, entries = min(m, n), len(A.indices) if isinstance(A, Sparse) else m * n
     groups = [(piece.group, piece.stop - piece.start) for piece in packed.h.pieces + packed.J.pieces if piece.group > 1]
     common = _TORCH_COST / count + sum([size * (3e3 + 10 * group * group) for group, size in groups])
     choices = [Choice()]
-    if runs_on_cpu and not groups and order * order < _MOST_NUMBERS / 4:
-        products = order * (3 * entries if isinstance(A, Sparse) else entries / 2) / 4 + order**3 / 15
-        choices.append(Choice(products / _OWN_SPEED + 10 * entries + 100 * (m + n), is_compiled=True))
-    if count * sum([4 * group * size for group, size in groups]) > _MOST_NUMBERS:
-        return min(choices)
+    if is_compiled := runs_on_cpu and not groups:
+        from .._kernels.cpu.arrays import HostProblem
+
+        choices = [_compiled_choice(host or HostProblem(packed), is_rough)]
+    if packed.Q is not None or count * sum([4 * group * size for group, size in groups]) > _MOST_NUMBERS:
+        return choices[0]
     if count * (3 * m * n + 2 * order * order) < _MOST_NUMBERS:
         choices.append(Choice(common + (order * m * n + order**3 / 3) / _LAPACK_SPEED + 30 * m * n))
     least = common + _SPARSE_LINE_COST * (m + n) + 100 * entries + _TORCH_COST / 2
-    if isinstance(A, Sparse) and A.values.is_cpu and least < min(choices).cost:
+    is_for_scipy = isinstance(A, Sparse) and A.values.is_cpu and not A.batch_shape and not is_compiled
+    if isinstance(A, Sparse) and is_for_scipy and least < min([choice.cost for choice in choices]):
         fill = 0.0 if is_rough else _envelope_work(A) / _SUPERLU_SPEED
         # The factors of the whole batch are held together, and work grows at least as the power 1.5 of their size.
         if count * (fill ** (2 / 3) + 10 * entries) < _MOST_NUMBERS:
             choices.append(Choice(least + fill, is_sparse=True))
-    return min(choices)
+    return min(choices, key=lambda choice: choice.cost)

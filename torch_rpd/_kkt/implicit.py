@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._problem.options import Options
-from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_problem
+from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_quadratic
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Status
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
@@ -38,7 +38,8 @@ def _compiled_gradients(
         choice = rule.choose(values, True)
         if choice is not None and not choice.is_compiled:
             return None
-        conditions = HostConditions(rule.host or HostProblem(rule.source.packed(values)), choice is not None)
+        host = rule.host or HostProblem(rule.source.packed(values))
+        conditions = HostConditions(host, choice is not None, choice and choice.analysis)
         if choice is None:
             conditions.place(items, x, y)
         else:
@@ -145,7 +146,7 @@ attach_op.register_autograd(_call_adjoint, setup_context=_save_for_adjoint)
 
 
 def check_transformable(saddle: Saddle, what: str) -> None:
-    if is_transformed() and pack_problem(saddle) is None:
+    if is_transformed() and pack_with_quadratic(saddle) is None:
         raise ValueError(
             f"under torch.func, {what} needs a dense or sparse A and built-in functions; "
             'use torch.autograd, or an RPDLayer with backward="unrolled"'

@@ -1,8 +1,8 @@
 """The optimality conditions as a fixed point z = T(z), and linear solves with their Jacobian, in torch.
 
-    T(x, y) = (resolve_h(t·x − Aᵀy, t), resolve_J(s·y + Ax, s))
+    T(x, y) = (resolve_h(t·x − ∇s(x) − Aᵀy, t), resolve_J(s·y + Ax, s))
 
-The Jacobian S of a `resolve` is symmetric, and autograd supplies its products, so this serves every function.
+Here s is h's smooth summand, if it has one. The Jacobian S of a `resolve` is symmetric, and autograd supplies its products, so this serves every function.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,7 @@ from .._problem.problem import Saddle
 from .._support.modes import recording
 from .._support.tensors import INF, count_items, divide, like, norm
 from ..functions._terms import Term
+from ..functions._terms.smooth import Smooth, hessian, prox_part
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .factors import Factor, Linearised
@@ -65,7 +66,7 @@ def _metric(term: Term, norms: Tensor, size: int) -> Tensor:
 def fixed_point_steps(saddle: Saddle, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     """t and s, in which an error of x weighs as much as the same relative error of y."""
     (m, n), (row_norms, column_norms) = saddle.A.shape, saddle.A._line_norms(saddle.prototype)
-    columns, rows = _metric(saddle.h, column_norms, n), _metric(saddle.J, row_norms, m)
+    columns, rows = _metric(prox_part(saddle.h), column_norms, n), _metric(saddle.J, row_norms, m)
     columns = columns / columns.mean(-1, keepdim=True)
     outline = saddle.h.outline()
     x_size = (columns * torch.maximum(x.square(), (x - like(outline.kink, x)).square())).sum(-1, keepdim=True)
@@ -75,17 +76,21 @@ def fixed_point_steps(saddle: Saddle, x: Tensor, y: Tensor) -> tuple[Tensor, Ten
     most = torch.where(curvature > 0, curvature / (30 * null_level(torch.finfo(x.dtype).eps)), INF)
     balance = ratio.clamp(curvature, most)
     balance = torch.where(balance > 0, balance, 1.0).detach()
-    return columns * balance, rows / balance
+    columns = columns * balance
+    if isinstance(saddle.h, Smooth) and all([part.group == 1 for part, _, _ in saddle.h.inner.parts(n)]):
+        columns = columns.maximum(saddle.h.diagonal())
+    return columns, rows / balance
 
 
 def arguments(saddle: Saddle, at: Point) -> tuple[Tensor, Tensor]:
     """Those of the two `resolve`s."""
-    return at.t * at.x - saddle.A.adjoint(at.y) + at.x_nudge, at.s * at.y + saddle.A.forward(at.x) + at.y_nudge
+    of_h = at.t * at.x - saddle.A.adjoint(at.y) + at.x_nudge
+    return of_h - saddle.h.gradient(at.x) if isinstance(saddle.h, Smooth) else of_h, at.s * at.y + saddle.A.forward(at.x) + at.y_nudge
 
 
 def fixed_point_map(saddle: Saddle, at: Point) -> tuple[Tensor, Tensor]:
     of_h, of_J = arguments(saddle, at)
-    return resolve(saddle.h, of_h, at.t), resolve(saddle.J, of_J, at.s)
+    return resolve(prox_part(saddle.h), of_h, at.t), resolve(saddle.J, of_J, at.s)
 
 
 def nudged(saddle: Saddle, at: Point, errors: Tensor) -> Point:
@@ -118,6 +123,14 @@ def _jacobian(term: Term, r: Tensor, t: Tensor) -> Callable[[Tensor], Tensor]:
             return torch.autograd.grad(point, r, v, retain_graph=True)[0]
 
     return product
+
+
+def _forward_step(h: Term, at: Point) -> Callable[[Tensor], Tensor]:
+    """The derivative of t·x − ∇s(x)."""
+    if not isinstance(h, Smooth):
+        return lambda u: at.t * u
+    product = h.gradient if h.is_quadratic_form else hessian(h.gradient, at.x)
+    return lambda u: at.t * u - product(u)
 
 
 def _dot(first: Tensor, second: Tensor) -> Tensor:
@@ -163,19 +176,20 @@ def by_minres(saddle: Saddle, at: Point, x_goal: Tensor, y_goal: Tensor, tol: fl
     In a and b, and multiplied by S, the system is symmetric and needs only products with S.
     """
     A, t, s, (of_h, of_J) = saddle.A, at.t, at.s, arguments(saddle, at)
-    S_h, S_J = _jacobian(saddle.h, of_h, t), _jacobian(saddle.J, of_J, s)
+    S_h, S_J = _jacobian(prox_part(saddle.h), of_h, t), _jacobian(saddle.J, of_J, s)
+    forward = _forward_step(saddle.h, at)
     scale, sizes = torch.cat([t, s], -1).sqrt(), [at.x.shape[-1], at.y.shape[-1]]
 
     def product(scaled: Tensor) -> Tensor:
         a, b = (scale * scaled).split(sizes, -1)
         u, v = S_h(a), -S_J(b)
-        return scale * torch.cat([S_h(a - t * u + A.adjoint(v)), -S_J(b + s * v + A.forward(u))], -1)
+        return scale * torch.cat([S_h(a - forward(u) + A.adjoint(v)), -S_J(b + s * v + A.forward(u))], -1)
 
     scaled, errors = minres(product, scale * torch.cat([S_h(x_goal), -S_J(y_goal)], -1), tol)
     a, b = (scale * scaled).split(sizes, -1)
     u, v = S_h(a), -S_J(b)
     # Along free directions the unknowns are kept: there the equations hold only if the system has a solution.
-    x_rest, y_rest = x_goal + t * u - A.adjoint(v) - a, y_goal - s * v - A.forward(u) - b
+    x_rest, y_rest = x_goal + forward(u) - A.adjoint(v) - a, y_goal - s * v - A.forward(u) - b
     return u, v, errors, a + x_rest - t * S_h(x_rest), b + y_rest - s * S_J(y_rest)
 
 
@@ -185,7 +199,7 @@ def solve_linearised(
     """(I − ∂T)⁻¹·goal, or with the transpose, and the relative residuals. MINRES takes what the factor leaves."""
     A, t, s, (x_goal, y_goal) = saddle.A, at.t, at.s, goal
     if not transposed:
-        x_goal, y_goal = t * x_goal - A.adjoint(y_goal), -s * y_goal - A.forward(x_goal)
+        x_goal, y_goal = _forward_step(saddle.h, at)(x_goal) - A.adjoint(y_goal), -s * y_goal - A.forward(x_goal)
     if factoring is None:
         u, v, errors, a, b = by_minres(saddle, at, x_goal, y_goal, tol)
     else:

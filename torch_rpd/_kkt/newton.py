@@ -36,7 +36,8 @@ FINISH = record_type(
         "error size change "  # from the kernels: the residual's norm, the point's, and how far the weights have moved
         "least_size best_error last_error center_error "
         "data_eps "  # of the problem's dtype
-        "step first_slope slope low high high_slope",  # of the line search
+        "step first_slope slope low high high_slope "  # of the line search
+        "smooth_slope smooth_curvature",  # of ½xᵀQx along the line
         int: "status action steps plain_steps trials factorisations most_factorisations",
         bool: "is_plain has_factor needs_factor keeps recenters is_searching",
     }

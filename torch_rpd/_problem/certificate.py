@@ -102,6 +102,20 @@ def residual(side: Any, other: Any, count: Any, cold_size: Any, known: Any) -> A
     return where((beside_start <= rounding_level(known.eps)) & (beside_start < relative), beside_start, relative)
 
 
+def with_smooth_part(x: Any, value: Any, product: Any, size: Any) -> Any:
+    """The `Sums` of h + s, from those of h with the slope −Aᵀy − ∇s(x). That is Wolfe's dual.
+
+    `product` is <∇s(x), x>, and `size` the largest entry of ∇s over its column's norm.
+    """
+    conjugate, coupling = x.conjugate + product - value, x.coupling + abs(product)
+    return Sums(x.value + value, conjugate, x.excess, coupling, x.squares, x.weighted_squares, x.violation, larger(x.size, size))
+
+
+def smooth_noise(squares: Any, known: Any) -> Any:
+    """The `noise` of s, from the sum of x² times the Hessian's diagonal: by rounding x, and by cancellation in s."""
+    return (rounding_level(known.eps) ** 2 + 16 * known.sum_eps) * squares
+
+
 def needs_noise(objective: Any, highest: Any, known: Any) -> Any:
     """It takes four passes, and matters only once the objective has come most of the way from `highest`."""
     floor = where(known.least_objective > -math.inf, known.least_objective, 0.0)

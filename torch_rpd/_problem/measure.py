@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.tensors import INF, divide, is_number, largest, like, root
 from ..functions._terms import Term
+from ..functions._terms.smooth import Smooth, prox_part
 from .certificate import (
     Certificate,
     Constants,
@@ -18,7 +19,9 @@ from .certificate import (
     repair_level,
     rounding_level,
     slope_rounding,
+    smooth_noise,
     weighted_size,
+    with_smooth_part,
 )
 from .problem import Saddle
 
@@ -81,6 +84,8 @@ class Certifier:
     def __init__(self, saddle: Saddle, rows: Lines = AT_HAND, is_built_in: bool = False) -> None:
         self.is_built_in = is_built_in
         self.known: Any = None
+        self.smooth = saddle.h if isinstance(saddle.h, Smooth) else None
+        saddle = saddle._replace(h=prox_part(saddle.h))
         (m, n), prototype = saddle.A.shape, saddle.prototype
         row_norms, column_norms = (norms.to(saddle.dtype) for norms in saddle.A._line_norms(prototype))
         self.saddle, self.rows = saddle, rows
@@ -103,7 +108,15 @@ class Certifier:
 
     def _sums(self, at: Point, known: Any) -> tuple[Any, Any]:
         y = self.J.sums(at.y, at.image, at.J)
-        return self.h.sums(at.x, at.slope, at.h, slope_rounding(y, known)), y
+        if self.smooth is None:
+            return self.h.sums(at.x, at.slope, at.h, slope_rounding(y, known)), y
+        gradient = self.smooth.gradient(at.x)
+        x, size = self.h.sums(at.x, at.slope - gradient, at.h, slope_rounding(y, known)), gradient.abs()
+        if not self.smooth.is_quadratic_form:
+            # The counterpart of q, which gives the residual a size where the gradient tends to 0.
+            size = size.maximum(self.smooth.gradient(self.smooth.origin()).detach().abs().nan_to_num(0.0, 0.0))
+        value, product = self.smooth.smooth_value(at.x), (gradient * at.x).sum(-1)
+        return with_smooth_part(x, value, product, largest(size / self.h.norms)), y
 
     def _constants(self, at: Point, eps: float) -> Any:
         """A user's function shows its conjugate only near a given point, so with one these are found anew for each."""
@@ -114,6 +127,7 @@ class Certifier:
         own, loss, moved, y_squares = self.rows.totals(own, loss, (y - self.y_cold).abs().sum(-1), y.square().sum(-1))
         # If y has moved, its slope is not the one above.
         is_feasible = (inside == slope).all(-1) & (moved <= rounding_level(eps) * root(y_squares + own * own))
+        is_feasible &= self.smooth is None or self.smooth.is_quadratic_form  # another may be negative
         fields: list[Any] = [
             eps,
             torch.finfo(at.x.dtype).eps,
@@ -137,7 +151,7 @@ class Certifier:
         """A point near y with −Aᵀy in dom h*, and the mask of the items that have one by construction."""
         (A, h), (x, y) = self.saddle[:2], at[:2]
         lower, upper = h.dual_domain()
-        if (is_number(lower, -INF) and is_number(upper, INF)) or not self.J.count:
+        if (is_number(lower, -INF) and is_number(upper, INF)) or not self.J.count or self.smooth is not None:
             return None
         zeros = x.new_zeros(x.shape[-1])
         possible, free = allows_repair(like(lower, x) + zeros, like(upper, x) + zeros)
@@ -160,6 +174,8 @@ class Certifier:
         x, y = self._sums(at, known)
         is_near = highest is None or self.rows.agreed(needs_noise(x.value + y.conjugate, highest, known)).any()
         noise = self._noise(at, x, y, known) if is_near else torch.zeros_like(x.value)
+        if self.smooth is not None:
+            noise = noise + smooth_noise((self.smooth.diagonal() * at.x.detach().square()).sum(-1), known)
         plain = Certificate(*torch.broadcast_tensors(*certificate(x, y, x, y, noise, known)))
         repair = self._repaired(at)
         if repair is None:

@@ -9,12 +9,25 @@ from torch import Tensor
 from .._support.blocks import Blocks
 from .._support.tensors import Shape, Value, is_readable, like
 from ..functions._terms.packed import SLOTS, PackedTerm, as_integers, as_pieces, pack
+from ..functions._terms.smooth import QuadraticForm, Smooth
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .options import Options
 from .problem import Saddle
 
-STRUCTURE_SCHEMA = "int[] h_pieces, int[] J_pieces, int[] sizes, int[] runs, Tensor? indptr, Tensor? indices"
+STRUCTURE_SCHEMA = (
+    "int[] h_pieces, int[] J_pieces, int[] sizes, int[] runs, Tensor? indptr, Tensor? indices, "
+    "Tensor? Q_indptr, Tensor? Q_indices"
+)
+
+
+def _matrix(values: Value, indptr: Tensor | None, indices: Tensor | None, columns: int) -> Dense | Sparse:
+    assert isinstance(values, Tensor)
+    return Dense(values) if indptr is None or indices is None else Sparse(values, indptr, indices, columns)
+
+
+def _pattern(matrix: Dense | Sparse | None) -> tuple[Tensor | None, Tensor | None]:
+    return (matrix.indptr, matrix.indices) if isinstance(matrix, Sparse) else (None, None)
 
 
 class Structure(NamedTuple):
@@ -26,34 +39,36 @@ class Structure(NamedTuple):
     runs: list[int]
     indptr: Tensor | None
     indices: Tensor | None
+    Q_indptr: Tensor | None
+    Q_indices: Tensor | None
 
     def packed(self, values: Sequence[Value]) -> "Packed":
-        matrix, h, J = values[0], as_pieces(self.h_pieces), as_pieces(self.J_pieces)
-        assert isinstance(matrix, Tensor)
-        cut, indptr, indices = 1 + SLOTS * len(h), self.indptr, self.indices
-        A = Dense(matrix) if indptr is None or indices is None else Sparse(matrix, indptr, indices, self.sizes[-1])
+        h, J, n = as_pieces(self.h_pieces), as_pieces(self.J_pieces), self.sizes[-1]
+        cut, end = 1 + SLOTS * len(h), 1 + SLOTS * (len(h) + len(J))
+        A = _matrix(values[0], self.indptr, self.indices, n)
+        Q = _matrix(values[end], self.Q_indptr, self.Q_indices, n) if len(values) > end else None
         blocks, batch = Blocks(tuple(zip(self.runs[::2], self.runs[1::2]))), tuple(self.sizes[:-2])
-        return Packed(A, PackedTerm(h, values[1:cut]), PackedTerm(J, values[cut:]), blocks, batch)
+        return Packed(A, PackedTerm(h, values[1:cut]), PackedTerm(J, values[cut:end]), blocks, batch, Q)
 
 
 class Packed(NamedTuple):
+    """With a `Q`, which is symmetric, ½xᵀQx is added to h."""
+
     A: Dense | Sparse
     h: PackedTerm
     J: PackedTerm
     blocks: Blocks
     batch: Shape
+    Q: Dense | Sparse | None = None
 
     def values(self) -> list[Value]:
-        """Those of A, h and J: all that a gradient can reach. Under torch.compile, numbers become tensors."""
-        values = [self.A.values, *self.h.values, *self.J.values]
+        """Those of A, h, J and Q: all that a gradient can reach. Under torch.compile, numbers become tensors."""
+        values = [self.A.values, *self.h.values, *self.J.values, *([] if self.Q is None else [self.Q.values])]
         return [like(value, self.A.values) for value in values] if torch.compiler.is_compiling() else values
 
     def structure(self) -> Structure:
-        A, runs = self.A, [number for run in self.blocks.runs for number in run]
-        pattern = (A.indptr, A.indices) if isinstance(A, Sparse) else (None, None)
-        return Structure(
-            as_integers(self.h.pieces), as_integers(self.J.pieces), [*self.batch, *A.shape], runs, *pattern
-        )
+        h, J, runs = as_integers(self.h.pieces), as_integers(self.J.pieces), [k for run in self.blocks.runs for k in run]
+        return Structure(h, J, [*self.batch, *self.A.shape], runs, *_pattern(self.A), *_pattern(self.Q))
 
     def in_float64(self) -> "Packed":
         """A constant. Numbers are first rounded as the problem's tensors are."""
@@ -63,16 +78,26 @@ class Packed(NamedTuple):
     def saddle(self) -> Saddle:
         prototype = torch.empty(0, dtype=self.A.values.dtype, device=self.A.values.device)
         h, J = self.h.term(prototype), self.J.term(prototype)
+        if self.Q is not None:
+            h = Smooth(h, (QuadraticForm(self.Q),), prototype.new_zeros(self.A.shape[1]))
         return Saddle(self.A, h, J, self.blocks, self.batch, prototype, prototype.dtype)
 
 
 def pack_problem(saddle: Saddle) -> Packed | None:
-    """None if A is an operator, or a function or a distance is the user's own."""
+    """None if A is an operator, or a function or a distance is the user's own, or h has a smooth summand."""
     A = saddle.A
     if not isinstance(A, (Dense, Sparse)):
         return None
     h, J = pack(saddle.h, A.shape[1]), pack(saddle.J, A.shape[0])
     return None if h is None or J is None else Packed(A, h, J, saddle.blocks, saddle.batch)
+
+
+def pack_with_quadratic(saddle: Saddle) -> Packed | None:
+    """`pack_problem` for the solver and the implicit gradient, whose kernels also take a matrix Q."""
+    if not isinstance(saddle.h, Smooth):
+        return pack_problem(saddle)
+    packed, Q = pack_problem(saddle._replace(h=saddle.h.inner)), saddle.h.matrix()
+    return None if packed is None or Q is None else packed._replace(Q=Q)
 
 
 def with_matrix(saddle: Saddle, options: Options) -> Saddle:
@@ -84,7 +109,7 @@ def with_matrix(saddle: Saddle, options: Options) -> Saddle:
     ):
         return saddle
     matrix = saddle.A._as_matrix(saddle.prototype)
-    return saddle if matrix is None or pack_problem(saddle._replace(A=matrix)) is None else saddle._replace(A=matrix)
+    return saddle if matrix is None or pack_with_quadratic(saddle._replace(A=matrix)) is None else saddle._replace(A=matrix)
 
 
 def widened(saddle: Saddle) -> Saddle:

@@ -63,6 +63,8 @@ def centering_of(saddle: Saddle) -> Centering | None:
     A, (m, n), (lower, upper) = saddle.A, saddle.A.shape, saddle.h.dual_domain()
     if not isinstance(A, (Dense, Sparse)) or min(m, n) < 2 or A.values.is_mps or not A.values.numel():
         return None
+    if isinstance(A, Sparse) and A.batch_shape:
+        return None
     if not all([isinstance(bound, Tensor) or is_number(bound, 0.0) for bound in (lower, upper)]):
         return None
     is_free = to_numpy((like(lower, A.values) == 0) & (like(upper, A.values) == 0))

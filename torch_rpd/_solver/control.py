@@ -40,6 +40,8 @@ CONTROL = record_type(
         "best_error best_objective best_epochs most_objective most_x_size final_error "
         "caution wanted_epochs next_look "
         "spent finish_cost next_finish "  # in entries of A: the work so far, a Newton step's, and that before a finish
+        "factor_cost solve_cost "  # in entries of A, for factored steps
+        "factor_due "  # the work from which to go over to factored steps, or once on them, to factor anew
         "aim met_epochs",  # the error at which to try the finish, and the epochs after which `tol` was first met
         int: "status slot attempts "
         "pending "  # the status if the finish fails
@@ -51,6 +53,7 @@ CONTROL = record_type(
         "keeps restarts_from",  # the point that is the best so far, and the one to go on from; or NOTHING
         np.uint64: "random",
         bool: "has_fixed_blocks is_family is_quadratic is_smooth may_pin may_floor can_repair "
+        "is_factored wants_factor has_factor "
         "is_floored needs_metric is_ending is_stuck wants_look wants_finish is_warm "
         "insists",  # on the finish, even past `tol`
     },

@@ -6,18 +6,20 @@ from torch import Tensor
 
 from .._kernels.cpu import as_array
 from .._kernels.cpu.arrays import HostProblem
-from .._problem.measure import certify
+from .._problem.measure import AT_HAND, certify
 from .._problem.options import Settings
-from .._problem.packed import Packed, pack_problem
+from .._problem.packed import Packed, pack_problem, pack_with_quadratic
 from .._problem.problem import Saddle, indivisible_blocks
 from .._problem.solution import RUNNING, Outcome, Status
 from .._support.tensors import Value, is_number
 from ..functions._terms import Family
+from ..functions._terms.smooth import prox_part
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .centering import centering_of
 from .cpu.batch import CpuBackend
+from .cpu.presolve import MOST_FACTOR_COST, Presolve
 from .polish import Polisher
 from .prepare import prepare
 from .products import HostProducts, TensorProducts, count_columns
@@ -44,17 +46,28 @@ def _with_finish(run: Run, packed: Packed | None, settings: Settings) -> Run:
     return run
 
 
+def _in_torch(saddle: Saddle, start: Start, settings: Settings, backend: str) -> Run:
+    setup = prepare(saddle, TensorProducts(saddle), saddle.blocks, settings._replace(has_fixed_blocks=True))
+    run = Run(saddle, TorchBackend(saddle, setup, start, backend), setup.controls)
+    return _with_finish(run, pack_problem(saddle), settings)
+
+
 def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) -> Run:
-    host = HostProblem(packed)
+    """A Q that is too costly to factor is used by its gradient, in torch."""
+    host, has_quadratic = HostProblem(packed), packed.Q is not None
+    presolve = None if settings.has_fixed_blocks and not has_quadratic else Presolve(host)
+    if presolve is not None and has_quadratic and not presolve.analyse(MOST_FACTOR_COST):
+        return _in_torch(saddle, start, settings, "torch")
     blocks = saddle.blocks if settings.has_fixed_blocks else indivisible_blocks(saddle.J, saddle.A.shape[0])
-    setup = prepare(saddle, HostProducts(host), blocks, settings)
-    run = Run(saddle, CpuBackend(host, setup, start), setup.controls)
+    seen, diagonals = saddle._replace(A=host.A, h=prox_part(saddle.h)), host.arrays.Q_diagonals if has_quadratic else None
+    setup = prepare(seen, HostProducts(host), blocks, settings, AT_HAND, presolve and presolve.is_cheap, diagonals)
+    run = Run(saddle, CpuBackend(host, setup, start, presolve), setup.controls)
     run.host = host
     return _with_finish(run, packed, settings)
 
 
 def _packed(saddle: Saddle) -> Packed:
-    packed = pack_problem(saddle)
+    packed = pack_with_quadratic(saddle)
     assert packed is not None
     return packed
 
@@ -62,7 +75,7 @@ def _packed(saddle: Saddle) -> Packed:
 def occupied_columns(saddle: Saddle) -> Tensor | None:
     """Those of a very wide sparse matrix, such as one of hashed features, if x is 0 on the others."""
     A, h, n = saddle.A, saddle.h, saddle.A.shape[1]
-    if not isinstance(A, Sparse) or n < _FEWEST_COLUMNS or not 0 < len(A.values) < _FEW_ENTRIES * n:
+    if not isinstance(A, Sparse) or A.batch_shape or n < _FEWEST_COLUMNS or not 0 < len(A.values) < _FEW_ENTRIES * n:
         return None
     if not isinstance(h, Family) or not (is_number(h.kink, 0.0) and is_number(h.offset, 0.0) and h.is_unbounded()):
         return None
@@ -90,6 +103,8 @@ def suits_the_dual(saddle: Saddle, packed: Packed) -> bool:
     that stay 0, and the steps are lazy.
     """
     (m, n), (h, J) = saddle.A.shape, saddle[1:3]
+    if packed.Q is not None or (isinstance(packed.A, Sparse) and packed.A.batch_shape):
+        return False
     if not 0 < m < n or packed.A.values.numel() > (
         _MOST_NONZEROS if isinstance(packed.A, Sparse) else _MOST_DENSE_ENTRIES
     ):
@@ -121,9 +136,7 @@ class FormedRun:
         self.given, self.saddle, self.settings, self.is_on_dual = saddle, saddle, settings, False
         self.kept = None if packed is None or settings.has_fixed_blocks else occupied_columns(saddle)
         if packed is None:
-            setup = prepare(saddle, TensorProducts(saddle), saddle.blocks, settings._replace(has_fixed_blocks=True))
-            run = Run(saddle, TorchBackend(saddle, setup, start, backend), setup.controls)
-            self.run = _with_finish(run, pack_problem(saddle), settings)
+            self.run = _in_torch(saddle, start, settings, backend)
             return
         is_cold = start is None and settings.max_epochs >= 10 and not settings.has_fixed_blocks
         self.is_on_dual = is_cold and suits_the_dual(saddle, packed)

@@ -23,14 +23,15 @@ class Polisher:
         self.packed, self.host, self.settings = packed, host, settings
         self.conditions: Conditions | None = None
         self.is_polished = np.zeros(len(controls), bool)
-        self.is_rough = not (settings.polish or settings.insists)
+        self.is_rough = not (settings.polish or settings.insists or controls["is_factored"].any())
         controls["is_warm"] = settings.is_warm
         self._choose(controls)
 
     def _choose(self, controls: np.ndarray) -> None:
-        self.choice = choose_factor(self.packed, self.host is not None, self.is_rough)
+        self.choice = choose_factor(self.packed, self.host is not None, self.is_rough, self.host)
         controls["finish_cost"] = self.choice.cost
-        controls["insists"] = not self.is_rough and self.choice.is_affordable(self.packed, self.settings.polish)
+        insists = bool(self.settings.polish or self.settings.insists)
+        controls["insists"] = insists and self.choice.is_affordable(self.packed, self.settings.polish)
 
     def attempt(self, backend: Backend, controls: np.ndarray) -> None:
         """Once all unfinished items are waiting for it."""
@@ -40,7 +41,7 @@ class Polisher:
         if self.is_rough and self.choice.is_sparse:
             self.is_rough, rough = False, self.choice.cost
             self._choose(controls)
-            controls["insists"], items = False, items & (self.choice.cost <= 2 * rough + controls["spent"] / 10)
+            items = items & (self.choice.cost <= 2 * rough + controls["spent"] / 10)
         affordable = np.clip((TRIVIAL_COST + controls["spent"]) / self.choice.cost, _FEWEST, _MOST)
         # The last attempt has no later one to leave the work to.
         affordable = np.where(

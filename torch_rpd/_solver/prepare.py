@@ -4,6 +4,7 @@ It is array code on the host for every back end. A value is a number, or an arra
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -147,12 +148,29 @@ def _common_curvature(controls: np.ndarray, h: _Survey, free: Any) -> np.ndarray
     return np.where(controls["is_quadratic"] & (most <= least * (1 + 1e-14)), most, 0.0)
 
 
+def _is_slow_by_rows(controls: np.ndarray, h: _Survey, J: _Survey) -> bool:
+    """Constraints that are equalities, or that no curvature of h damps."""
+    is_equality = (J.dual_lower == J.dual_upper) if controls["known"]["has_constraints"].any() else None
+    return is_equality is not None and bool(np.any(is_equality) or not np.all(h.quadratic > 0))
+
+
+def _factored_metric(saddle: Saddle, products: Products, curvature: np.ndarray, lines: tuple) -> np.ndarray:
+    """The curvature, for an item that has one in each column. `lines` has the squared norms and the columns' counts."""
+    (row_squares, column_squares, counts), is_curved = lines, (curvature > 0).all(-1, keepdims=True)
+    metric = curvature / curvature.mean(-1, keepdims=True)
+    if not is_curved.all():
+        general = scaling.by_norms(column_squares, counts)
+        general = scaling.for_constraints(saddle, products, np.sqrt(row_squares), general, AT_HAND)
+        metric = np.where(is_curved, metric, general)
+    return scaling.constant_in_groups(metric, saddle.h)
+
+
 def _block_metric(saddle: Saddle, blocks: Blocks, metric: np.ndarray | None) -> np.ndarray:
     """‖A_i·M^(−1/2)‖² on the rows of each block."""
     A = saddle.A
     if metric is not None and isinstance(A, (Dense, Sparse)):
         scale = as_batch(metric**-0.5, saddle.batch, saddle.prototype)
-        A = A.with_values(A.values * (scale[A.indices] if isinstance(A, Sparse) else scale.unsqueeze(-2)))
+        A = A.with_values(A.values * (scale[..., A.indices] if isinstance(A, Sparse) else scale.unsqueeze(-2)))
     return np.ascontiguousarray(on_host(block_steps(saddle._replace(A=A, blocks=blocks)), saddle.batch))
 
 
@@ -185,8 +203,19 @@ def _first_balance(
 
 
 @np.errstate(all="ignore")
-def prepare(saddle: Saddle, products: Products, blocks: Blocks, settings: Settings, rows: Lines = AT_HAND) -> Setup:
-    """`blocks` are those of the steps. With `rows`, the problem has this process's rows of a larger one."""
+def prepare(
+    saddle: Saddle,
+    products: Products,
+    blocks: Blocks,
+    settings: Settings,
+    rows: Lines = AT_HAND,
+    can_factor: Callable[[], bool] | None = None,
+    smooth: np.ndarray | None = None,
+) -> Setup:
+    """`blocks` are those of the steps. With `rows`, the problem has this process's rows of a larger one.
+
+    `can_factor` tells whether a factor is cheap. `smooth` is the diagonal of a Q that `saddle` leaves out.
+    """
     (m, n), A, batch, spread_rows = saddle.A.shape, saddle.A, saddle.batch, None if rows is AT_HAND else rows
     h, J, controls = _survey(saddle.h, n, batch), _survey(saddle.J, m, batch), np.zeros(count_items(batch), CONTROL)
     controls["free"] = -1
@@ -200,7 +229,12 @@ def prepare(saddle: Saddle, products: Products, blocks: Blocks, settings: Settin
     gathered = int(column_cost * n * blocks.number / (2 * max(entries, m, 1)))
     gathered = gathered if gathered >= _FEWEST_GATHERED and not settings.has_fixed_blocks else 1
     ridge, metric = _common_curvature(controls, h, free), None
-    if not operators:
+    is_factored = smooth is not None or (can_factor is not None and _is_slow_by_rows(controls, h, J) and can_factor())
+    if is_factored:
+        curvature = h.quadratic + (np.zeros((1, n)) if smooth is None else smooth)
+        metric, ridge = _factored_metric(saddle, products, curvature, (row_squares, column_squares, counts)), 0 * ridge
+        controls["can_repair"] &= smooth is None
+    elif not operators:
         others = column_squares if free is False else column_squares * ~free
         if ridge.any():
             ridge = ridge * ~(scaling.spread(others, counts) > (_MOST_WIDE_SPREAD if gathered > 1 else _MOST_SPREAD))
@@ -218,7 +252,9 @@ def prepare(saddle: Saddle, products: Products, blocks: Blocks, settings: Settin
             metric = (
                 np.where(ridge[:, None] > 0, 1.0 if metric is None else metric, general) if ridge.any() else general
             )
-    if blocks.number < m or not is_matrix:
+    if is_factored:
+        row_metric = row_squares  # the kernels find their own, and the balance
+    elif blocks.number < m or not is_matrix:
         row_metric = _block_metric(saddle, blocks, metric)
     else:
         row_metric = row_squares if metric is None else products.squares_by_row(1 / metric)
@@ -226,11 +262,11 @@ def prepare(saddle: Saddle, products: Products, blocks: Blocks, settings: Settin
 
     # A free column has no curvature, so beside one the balance may fall below that of the others.
     least, usual, estimate = ridge * (controls["free"] < 0), ridge, np.zeros(1)
-    if not ridge.all():
+    if not (ridge.all() or is_factored):
         least = np.where(ridge > 0, least, (h.quadratic / metric).min(-1))
         usual = np.where(ridge > 0, ridge, (h.curvature / metric).mean(-1))
     # In a projection nothing bounds y or pulls on it, and the estimate would be 0.
-    if spread_rows or not ridge.all() or np.any(J.curvature) or np.any(J.upper - J.lower < INF):
+    if not is_factored and (spread_rows or not ridge.all() or np.any(J.curvature) or np.any(J.upper - J.lower < INF)):
         estimate = _first_balance(h, J, products, (metric, row_metric), ridge, rows)
     balance = np.where(estimate > 0, estimate + least, usual)
     balance = rows.agreed(np.where((balance > 0) & (balance < INF), balance, 1.0))
@@ -247,6 +283,7 @@ def prepare(saddle: Saddle, products: Products, blocks: Blocks, settings: Settin
         **{"has_fixed_blocks": settings.has_fixed_blocks, "ridge": 0.0 if settings.has_fixed_blocks else ridge},
         **{"gathered": gathered if gathered == 1 else np.where(ridge > 0, 1, gathered), "gathered_if_full": gathered},
         **{"may_floor": may_floor and _any(h.curvature > 0), "best_error": INF, "last_estimate": INF},
+        **{"is_factored": is_factored, "factor_due": INF},
         **{"balance": balance, "first_balance": balance},
         **{"finish_cost": INF, "aim": _FIRST_AIM, "met_epochs": INF, "pending": RUNNING},
         # A problem with no solution would drive the balance to overflow.

@@ -20,7 +20,7 @@ NUMERICAL_FAILURE, PRECISION_LIMIT = Status.NUMERICAL_FAILURE.value, Status.PREC
 # cuPDLP's thresholds for a restart: enough progress, some progress that has stopped, and the share of the whole run.
 _ENOUGH, _SOME, _LONGEST = 0.2, 0.8, 0.36
 # One restart's estimate of the balance is noisy, so it may change by this factor at most.
-_MOST_CHANGE = 10.0
+MOST_CHANGE = 10.0
 # Lazy steps cost less at the balance λ, which outweighs an acceleration by less than this factor.
 _LEAST_ACCELERATION = 1.3
 # They keep x as a sum of two terms that are larger than it by the ratio of η to λ, and lose as many digits.
@@ -33,6 +33,8 @@ _STEP_COST, _CHECK_COST = 30.0, 8.0
 _CHECK_STEPS = 15.0
 # Longer rounds would delay restarts. With fixed blocks a check is hundreds of torch operations, so they may be longer.
 _MOST_EPOCHS, _USUAL_FIXED_EPOCHS, _MOST_FIXED_EPOCHS = 64.0, 8.0, 200.0
+# A check costs about four factored steps.
+_FACTORED_EPOCHS = 10.0
 # With fixed blocks a round reads about this many entries at most, and a block counts as the second number of them.
 # That keeps `max_time` and the callback within a second or so.
 _MOST_FIXED_COST, _BLOCK_COST = 2e8, 1e5
@@ -145,6 +147,22 @@ def _is_time_to_finish(c: Any, has_ended: bool) -> bool:
     return is_close or (c.spent >= _STALLED_GROWTH * due and c.epochs >= _STALLED_EPOCHS)
 
 
+@inlined
+def _rebalance(c: Any, point: Any) -> None:
+    # Halfway to ‖Δy‖/‖Δx‖. It is NaN if neither has moved.
+    change = math.sqrt(math.sqrt(point.y_travel / point.x_travel) / c.balance)
+    if change == change:
+        c.balance *= min(max(change, 1 / MOST_CHANGE), MOST_CHANGE)
+    c.balance = min(max(c.balance, c.least_balance), c.most_balance)
+    if c.balance < _LEAST_ACCELERATION * c.ridge and c.free < 0:
+        c.balance = c.ridge
+    if 0 < _MOST_LAZY_RATIO * c.ridge < c.balance * c.blocks:
+        c.ridge, c.gathered = 0.0, c.gathered_if_full
+    # No column's w·M should be below its curvature: that would shorten the dual steps and gain nothing.
+    was_floored, c.is_floored = c.is_floored, c.may_floor and not c.balance >= c.ridge > 0
+    c.needs_metric = was_floored or c.is_floored or c.is_factored
+
+
 @entry_point
 def decide(controls: Controls) -> None:
     """After the best point of an ending item has been certified: its status; for the others, how to go on."""
@@ -176,18 +194,8 @@ def decide(controls: Controls) -> None:
         if is_due or c.since_restart >= _LONGEST * c.in_all:
             c.restarts_from, c.since_restart, c.last_step = which, 0.0, INF
             c.x_step_at_restart, c.y_step_at_restart = point.x_step, point.y_step
-            # Halfway to ‖Δy‖/‖Δx‖. It is NaN if neither has moved.
-            change = math.sqrt(math.sqrt(point.y_travel / point.x_travel) / c.balance)
-            if change == change:
-                c.balance *= min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
-            c.balance = min(max(c.balance, c.least_balance), c.most_balance)
-            if c.balance < _LEAST_ACCELERATION * c.ridge and c.free < 0:
-                c.balance = c.ridge
-            if 0 < _MOST_LAZY_RATIO * c.ridge < c.balance * c.blocks:
-                c.ridge, c.gathered = 0.0, c.gathered_if_full
-            # No column's w·M should be below its curvature: that would shorten the dual steps and gain nothing.
-            was_floored, c.is_floored = c.is_floored, c.may_floor and not c.balance >= c.ridge > 0
-            c.needs_metric = was_floored or c.is_floored
+            if not c.is_factored or (c.has_factor and c.spent >= c.factor_due):
+                _rebalance(c, point)
 
         estimate = _estimate(c)
         progress, is_stalled = estimate / c.last_estimate, c.epochs > 2 * c.best_epochs + 30
@@ -195,6 +203,9 @@ def decide(controls: Controls) -> None:
         if 0 < progress < 1:
             goal = c.tol if not c.insists else c.aim if estimate > c.aim else _AS_GOOD_AS_EXACT
             c.wanted_epochs = 1.2 * c.round_epochs * math.log(goal / estimate) / math.log(progress) + 1
+        # Like renting before buying: the steps have cost what factored ones would, and promise to cost as much again.
+        is_dear = min(c.spent, c.wanted_epochs * c.epoch_cost) >= c.factor_due and c.round_epochs > 0
+        c.wants_factor = is_dear and not c.is_factored
         c.caution = _CAUTION_IN_A_STALL if is_stalled else _CAUTION * min(1.0, progress)
         if c.round_epochs == 0 or not c.may_pin:
             c.caution = INF
@@ -220,7 +231,10 @@ def plan(controls: Controls) -> None:
         primal_steps = 1.0 if c.ridge > 0 else 1 + c.members / c.gathered
         c.epoch_cost = c.share * (2 * c.entries + _STEP_COST * slowness * m) + _STEP_COST
         c.epoch_cost += primal_steps * n * c.column_cost
-        if c.has_fixed_blocks:
+        if c.is_factored:
+            c.epoch_cost = c.solve_cost
+            epochs = min(max(_FACTORED_EPOCHS, c.in_all / 8), _MOST_EPOCHS, max(c.wanted_epochs, 3.0))
+        elif c.has_fixed_blocks:
             # Nothing here depends on the item's progress, so a batch can move in step.
             affordable = _MOST_FIXED_COST / (c.entries + _BLOCK_COST * c.blocks)
             epochs = min(min(max(_USUAL_FIXED_EPOCHS, c.in_all / 8), affordable), _MOST_FIXED_EPOCHS)
@@ -228,5 +242,5 @@ def plan(controls: Controls) -> None:
             # Enough to pay for the check that follows, or as many as are expected to reach the tolerance.
             paying = (c.entries + _CHECK_COST * (m + n) * (2 * slowness - 1) + 500) / c.epoch_cost
             epochs = min(min(max(6 * paying, c.in_all / 8), max(c.wanted_epochs, paying)), _MOST_EPOCHS)
-        epochs = max(min(epochs, 2 + 2 * c.in_all), 2.0)
+        epochs = max(min(epochs, (5 if c.is_factored else 2) + 2 * c.in_all), 2.0)
         c.round_epochs = c.epochs_left = int(min(epochs, (c.max_epochs - c.epochs) / max(c.share, 1e-9)))

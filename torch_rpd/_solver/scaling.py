@@ -4,11 +4,14 @@ Arrays have shape (items or 1, size), and no item's result depends on the others
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._problem.measure import Lines
 from .._problem.problem import Saddle
+from .._support.tensors import to_numpy
 from ..functions._terms import Term
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -76,13 +79,24 @@ def _significant_entries(saddle: Saddle, row_norms: np.ndarray) -> tuple[Callabl
         pattern = (sizes > level * row_norms[..., None]).astype(np.float64)
         logs = 2 * np.log(sizes, where=pattern > 0, out=np.zeros(sizes.shape))
         return lambda u: np.matvec(pattern, u), lambda r: np.vecmat(r, pattern), logs.sum(-1), logs.sum(-2)
-    matrix = A.to_scipy().astype(np.float64)
-    is_kept = abs(matrix.data) > level * np.repeat(row_norms[0], np.diff(matrix.indptr))
-    matrix.data = 2 * np.log(abs(matrix.data), where=is_kept, out=np.zeros(is_kept.shape))
-    by_row, by_column = matrix.sum(1)[None], matrix.sum(0)[None]
+    from scipy.sparse import csr_array
+
+    # A batch of matrices is one block-diagonal matrix.
+    (m, n), sizes = A.shape, np.abs(on_host(A.values, saddle.batch))
+    count, indptr, offsets = len(sizes), to_numpy(A.indptr), np.arange(len(sizes))[:, None]
+    is_kept = (sizes > level * np.repeat(row_norms, np.diff(indptr), -1)).ravel()
+    logs = 2 * np.log(sizes.ravel(), where=is_kept, out=np.zeros(is_kept.shape))
+    places = (to_numpy(A.indices) + n * offsets).ravel(), np.append(indptr[:-1] + indptr[-1] * offsets, sizes.size)
+    matrix = csr_array((logs, *places), shape=(count * m, count * n))
+    by_row, by_column = (matrix @ np.ones(count * n)).reshape(count, m), (np.ones(count * m) @ matrix).reshape(count, n)
     matrix.data = is_kept.astype(np.float64)
-    transposed = matrix.T
-    return lambda u: (matrix @ u.T).T, lambda r: (transposed @ r.T).T, by_row, by_column
+
+    def product(by: Any, v: np.ndarray) -> np.ndarray:
+        if count == 1:
+            return (by @ v.T).T
+        return (by @ np.broadcast_to(v, (count, v.shape[-1])).ravel()).reshape(count, -1)
+
+    return partial(product, matrix), partial(product, matrix.T), by_row, by_column
 
 
 def geometric(saddle: Saddle, row_norms: np.ndarray, metric: np.ndarray, rows: Lines) -> np.ndarray:

@@ -11,7 +11,7 @@ from .._kkt.implicit import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
 from .._problem.measure import certify
 from .._problem.options import Options
-from .._problem.packed import Packed, pack_problem, with_matrix
+from .._problem.packed import Packed, pack_with_quadratic, with_matrix
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_nan_items
 from .._support.checks import check_choice, check_count, check_positive
@@ -90,12 +90,12 @@ def run_solver(
     options = Options(tol, backend, max_time=seconds, keeps_blocks=backend == "numba" and problem._blocks is not None)
     options = options._replace(polish=polish, insists=insists, is_warm=start is not None)
     saddle = with_matrix(given, options)
-    packed = pack_problem(saddle)
+    packed = pack_with_quadratic(saddle)
     if torch.compiler.is_compiling() and packed is None:
         others = schedule, start, generator, callback, progress, backend, polish, insists, warns
         return outside_the_graph(lambda: run_solver(problem, tol, max_epochs, max_time, *others))
     epochs = _default_epochs(saddle, packed, options) if max_epochs is None else check_count("max_epochs", max_epochs)
-    if backend != "auto":
+    if backend != "auto" and not (backend == "numba" and packed is not None and saddle.prototype.is_cpu):
         _kernels.choose(backend, saddle)
     warn_of_nan_items(saddle, stacklevel=4)
     check_transformable(saddle, "solve")

@@ -130,7 +130,7 @@ class ConeProgram:
     def problem(self, P: Tensor | None, q: Tensor, Ab: Tensor, shift: Tensor) -> Problem:
         parts = [cone(own) for cone, own in zip(self.cones, shift.split(self.sizes, -1))] if self.cones else []
         f = fn.Concat(parts, self.sizes) if parts else fn.Zero()
-        h = fn.Linear(q) if P is None or self.P is None else fn.Quadratic(self.P.matrix(P), q)
+        h = fn.Linear(q) if P is None or self.P is None else fn.Quadratic._of_semidefinite(self.P.matrix(P), q)
         return Problem(self.A.matrix(Ab), f, h)
 
     def gradients(

@@ -10,6 +10,7 @@ from ._losses import EpsilonInsensitive, Hinge, Huber, Pinball, SquaredHinge
 from ._penalties import L1, Box, Linear, SquaredL2, Zero
 from ._poisson import Poisson
 from ._simplex import Simplex
+from ._smooth import Differentiable, Quadratic
 
 __all__ = [
     "L1",
@@ -18,6 +19,7 @@ __all__ = [
     "Concat",
     "Conjugate",
     "CrossEntropy",
+    "Differentiable",
     "EpsilonInsensitive",
     "ExponentialCone",
     "Function",
@@ -30,6 +32,7 @@ __all__ = [
     "Pinball",
     "Poisson",
     "PowerCone",
+    "Quadratic",
     "SecondOrderCone",
     "Simplex",
     "SquaredHinge",

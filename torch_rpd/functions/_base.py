@@ -10,6 +10,7 @@ from torch import Tensor
 from .._support.checks import as_tensor, as_value, join_batches, require, screen
 from .._support.tensors import INF, Shape, Value, as_dtype, broadcast, compute_dtype, like, shape_of, upload
 from ._terms import Family, Term, UserTerm, add
+from ._terms.smooth import prox_part
 
 
 class Argument(NamedTuple):
@@ -46,6 +47,10 @@ class Function:
 
     def _arguments(self) -> list[Argument]:
         return []
+
+    def _calls_user(self) -> bool:
+        """Whether lowering calls code whose dtype and device only the whole problem shows."""
+        return False
 
     def _size(self) -> int | None:
         """The number of entries, if the arguments fix it."""
@@ -198,6 +203,9 @@ class Composite(BuiltIn):
         sizes = [size for size in [function._size() for function in self._functions] if size is not None]
         return sizes[0] if sizes else None
 
+    def _calls_user(self) -> bool:
+        return any([function._calls_user() for function in self._functions])
+
     def _sizes(self, size: int) -> list[int]:
         return [size] * len(self._functions)
 
@@ -216,7 +224,7 @@ class Sum(Composite):
         super().__init__([first, second])
         # Refuse a bad sum where it is written; if its size is still open, the Problem does.
         size = self._size()
-        if not torch.compiler.is_compiling() and (size is not None or self.separable):
+        if not torch.compiler.is_compiling() and (size is not None or self.separable) and not self._calls_user():
             tensors = [a.value for a in self._arguments() if isinstance(a.value, Tensor)]
             # In the arguments' own dtype nothing is copied, so a kink that both share is recognised.
             dtype = result_dtype(torch.empty(0, dtype=torch.int64), self._arguments())
@@ -234,7 +242,7 @@ class Sum(Composite):
                 f"{first!r} + {second!r} has no exact prox. Keep one of them as h, and for the other add rows: "
                 "stack an identity matrix under A and join the functions with Concat"
             )
-        for part, _, _ in term.parts(size):
+        for part, _, _ in prox_part(term).parts(size):
             if isinstance(part, Family):
                 require("the bounds of a sum", "in order (lower ≤ upper)", lambda a, b: a > b, *part.domain())
         return term

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.modes import is_transformed, plain_tensors
-from .._support.tensors import divide, is_readable, to_numpy
-
-_SHIFT = 1e-14
+from .._support.tensors import divide, is_readable
+from ..operators._semidefinite import INDEFINITE_BY_ROUNDING
 
 
 def _anywhere(mask: Tensor) -> bool:
@@ -42,7 +40,7 @@ def _eigenvectors(Q: Tensor, given_dtype: torch.dtype) -> tuple[Tensor, Tensor, 
     """Constant eigenvalues and eigenvectors, and the largest magnitude (..., 1). Q must be semidefinite to rounding."""
     values, vectors = torch.linalg.eigh(Q.detach())
     largest = values.abs().amax(-1, keepdim=True)
-    indefinite = values[..., :1] < -_noise_level(given_dtype) * largest
+    indefinite = values[..., :1] < -max(_noise_level(given_dtype), INDEFINITE_BY_ROUNDING) * largest
     if torch.compiler.is_compiling():
         torch._assert_async(~indefinite.any(), "Q must be positive semidefinite, got a negative eigenvalue")
     elif _anywhere(indefinite):
@@ -89,30 +87,6 @@ def semidefinite_factor(Q: Tensor, given_dtype: torch.dtype) -> Tensor:
     # Eigenvectors have no derivative where eigenvalues tie. In their fixed basis Q is diagonal, largest entry first,
     # and its Cholesky factor has one.
     return torch.linalg.cholesky_ex(values.diag_embed() + basis @ (Q - Q.detach()) @ basis.mT).L.mT @ basis
-
-
-def sparse_factor(Q: Tensor) -> Tensor | None:
-    """A constant F, (n, n), with Q = FᵀF and few nonzeros, or None if elimination does not find one to rounding."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    matrix = sparse.csc_array(to_numpy(Q), dtype=np.float64)
-    diagonal = matrix.diagonal()
-    if not (diagonal >= 0).all():
-        return None
-    scale = sparse.diags_array(np.where(diagonal > 0, diagonal, 1.0) ** -0.5)
-    unit = scale @ matrix @ scale
-    # The shift carries the elimination past zero pivots. Rows that hold nothing else are then left out.
-    shifted = sparse.csc_array(unit + _SHIFT * sparse.eye_array(len(diagonal)))
-    try:
-        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    F = (sparse.diags_array(np.abs(factors.U.diagonal()) ** -0.5) @ factors.U)[:, factors.perm_c]
-    F = sparse.diags_array(1.0 * (F.multiply(F).sum(1) > 1e3 * _SHIFT)) @ F
-    if not abs(F.T @ F - unit).max() <= 1e4 * _SHIFT:
-        return None
-    return torch.from_numpy(F.toarray() * np.sqrt(diagonal)).to(Q.dtype)
 
 
 def _indefinite_message(values: Tensor, indefinite: Tensor) -> str:

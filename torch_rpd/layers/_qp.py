@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,65 +14,89 @@ from .._problem.problem import Problem
 from .._problem.solution import Outcome, Solution
 from .._support.checks import as_tensor
 from .._support.memory import require_memory
-from .._support.modes import full_precision
-from .._support.tensors import INF, compute_dtype, count_items, is_readable
-from ..functions import Box, Concat, Function, Linear, SquaredL2
-from ..operators import Operator
+from .._support.modes import full_precision, is_forward_mode, is_transformed
+from .._support.tensors import INF, as_dtype, compute_dtype, count_items, is_readable, to_numpy
+from ..functions import Box, Concat, Function, Linear, Quadratic, SquaredL2
+from ..functions._base import BuiltIn
+from ..functions._terms import Family, Term
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
+from ..operators._patterns import as_sparse, is_mostly_zeros, stacked, symmetriser
+from ..operators._semidefinite import check_semidefinite
+from ..operators._sparse import Sparse
 from ..operators._stack import joined
 from ._base import Layer, Restated, UnitQuadratic
-from ._factors import constant_factor, definite_factor, mapped, semidefinite_factor, solve_triangular, sparse_factor
+from ._factors import constant_factor, definite_factor, mapped, semidefinite_factor, solve_triangular
 from ._inputs import Inputs, promoted_dtype
 
 # Factorising Q and differentiating the factor holds about this many matrices of its size.
 _WORKING_COPIES = 8
-# Below this many entries, looking for structure in a matrix costs more than it saves.
-_SMALL = 2**12
-_SPARSE_DENSITY = 0.1
+# Off the CPU, a sparse Q up to this size is made dense, since its factor saves more steps than it costs.
+_MOST_DENSE = 4096
 
 
-def _matrix(name: str, given: Any, copies: int) -> Tensor:
-    """A dense tensor (..., rows, n), if `copies` of it fit in memory."""
+def _is_sparse(given: Any) -> bool:
+    return given.layout != torch.strided if isinstance(given, Tensor) else hasattr(given, "toarray")
+
+
+def _matrix(inputs: Inputs, name: str, given: Any, keeps_sparse: bool, copies: int) -> Dense | Sparse:
+    """(..., rows, n), checked. A dense one must fit in memory so many times."""
+    if keeps_sparse and _is_sparse(given):
+        operator = inputs.operator(name, given)
+        assert isinstance(operator, Sparse)
+        return operator._prepared(operator.values)
     shape = tuple(getattr(given, "shape", ()))
     device = given.device if isinstance(given, Tensor) else torch.device("cpu")
     require_memory(
         f"working with {name} of shape {shape} as a dense matrix",
         copies * count_items(shape) * (given.element_size() if isinstance(given, Tensor) else 8),
         device,
-        "use a smaller batch, or state the problem with rpd.Problem on sparse rows: Q = FᵀF is the rows F under "
-        "SquaredL2(), and a diagonal Q is h=SquaredL2(diagonal)",
+        "use a smaller batch, or sparse matrices with tol= and no schedule, outside torch.compile and torch.func",
     )
-    if isinstance(given, Tensor) and given.layout != torch.strided:
+    if _is_sparse(given):
         as_operator(name, given)  # checks the indices
-        given = given.to_dense()
-    elif hasattr(given, "toarray"):
-        as_operator(name, given)
-        given = given.toarray()
+        given = given.to_dense() if isinstance(given, Tensor) else given.toarray()
     matrix = as_tensor(name, given)
     if matrix.dim() < 2:
         raise ValueError(f"{name} must have shape (..., rows, n), got {tuple(matrix.shape)}")
-    return matrix
+    clean = inputs.screened(name, matrix, 2)
+    if name == "Q" and clean is not matrix and matrix.shape[-2] == matrix.shape[-1]:
+        clean = torch.where(matrix.isfinite().all((-2, -1), keepdim=True), matrix, torch.eye(matrix.shape[-1]).to(matrix))
+    return Dense(clean)
+
+
+def _is_eager(Q: Any, q: Any) -> bool:
+    """Whether the solver's own kernels will run, or else a dense Q would be too large."""
+    if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
+        return False
+    return not isinstance(q, Tensor) or is_readable(q) or (_is_sparse(Q) and Q.shape[-1] > _MOST_DENSE)
 
 
 def _is_absent(given: Any) -> bool:
     return given is None or tuple(getattr(given, "shape", ())) == (0,)
 
 
-def _constraints(inputs: Inputs, names: str, matrix: Any, side: Any, n: int) -> list[Tensor]:
-    """The checked matrix and right-hand side, or nothing if there are no rows."""
+class _Constraints(NamedTuple):
+    matrix: Dense | Sparse
+    side: Tensor
+    is_equality: bool
+
+
+def _constraints(inputs: Inputs, names: str, given: Any, side: Any, n: int, keeps_sparse: bool) -> list[_Constraints]:
+    """Checked, or nothing if there are no rows."""
     name, side_name = names[0], names[1]
-    if _is_absent(matrix):
+    if _is_absent(given):
         if not _is_absent(side):
             raise ValueError(f"{side_name} needs {name}, which is empty or None; give both or neither")
         return []
-    matrix = _matrix(name, matrix, 3)
-    if matrix.shape[-1] != n:
-        raise ValueError(f"{name} must have shape (..., rows, {n}) to match Q, got {tuple(matrix.shape)}")
+    matrix = _matrix(inputs, name, given, keeps_sparse, 3)
+    if matrix.shape[1] != n:
+        shape = (*matrix.batch_shape, *matrix.shape)
+        raise ValueError(f"{name} must have shape (..., rows, {n}) to match Q, got {shape}")
     if side is None:
         raise ValueError(f"{name} needs {side_name}, got None; give both or neither")
-    side = inputs.vector(side_name, side, matrix.shape[-2], f"each row of {name}", INF if name == "G" else None)
-    return [inputs.screened(name, matrix, 2), side] if matrix.shape[-2] else []
+    side = inputs.vector(side_name, side, matrix.shape[0], f"each row of {name}", INF if name == "G" else None)
+    return [_Constraints(matrix, side, name == "A")] if matrix.shape[0] else []
 
 
 def _is_constant(tensor: Tensor) -> bool:
@@ -79,30 +104,28 @@ def _is_constant(tensor: Tensor) -> bool:
     return is_readable(tensor) and not (tensor.requires_grad and torch.is_grad_enabled())
 
 
-def _is_mostly_zeros(matrix: Tensor) -> bool:
-    """Whether it is one large matrix, which can be read, with few nonzeros."""
-    if not is_readable(matrix) or matrix.dim() > 2 or matrix.numel() < _SMALL:
-        return False
-    return bool(matrix.count_nonzero() <= _SPARSE_DENSITY * matrix.numel())
+def _has_zeros_to_use(matrix: Dense | Sparse) -> bool:
+    return isinstance(matrix, Sparse) or (is_readable(matrix.values) and is_mostly_zeros(matrix.values))
 
 
-def _as_rows(matrix: Tensor) -> Operator | Tensor:
-    if _is_constant(matrix) and _is_mostly_zeros(matrix):
-        return matrix.detach().to_sparse()
-    return Dense(matrix)
+def _rows(constraints: list[_Constraints], q: Tensor) -> Dense | Sparse:
+    """G over A, in the dtype of q."""
+    matrices = [own.matrix._prepared(q) for own in constraints] or [Dense(q.new_zeros(0, q.shape[-1]))]
+    if len(matrices) == 1:
+        return matrices[0]
+    if all([isinstance(matrix, Dense) for matrix in matrices]):
+        return Dense(joined([matrix.values for matrix in matrices], 2))
+    return stacked([as_sparse(matrix) for matrix in matrices])
 
 
-def _rows_and_bounds(
-    inequalities: list[Tensor], equalities: list[Tensor], q: Tensor
-) -> tuple[Tensor, list[tuple[Function, int]]]:
-    """G over A, and the function and length of each."""
-    parts: list[tuple[Function, int]] = []
-    if inequalities:
-        parts.append((Box(upper=inequalities[1]), inequalities[1].shape[-1]))
-    if equalities:
-        parts.append((Box(equalities[1], equalities[1]), equalities[1].shape[-1]))
-    matrices = inequalities[:1] + equalities[:1] or [q.new_zeros(0, q.shape[-1])]
-    return matrices[0] if len(matrices) == 1 else joined(matrices, 2), parts
+def _bounds(constraints: list[_Constraints], q: Tensor, factor_rows: int) -> Function:
+    """f, which may end in the squared loss on the rows of F."""
+    sides = [as_dtype(own.side, q.dtype) for own in constraints]
+    parts: list[Function] = [
+        Box._of_checked(lower=side if own.is_equality else -INF, upper=side) for own, side in zip(constraints, sides)
+    ]
+    parts, sizes = parts + [SquaredL2()] * bool(factor_rows), [side.shape[-1] for side in sides]
+    return Concat(parts, sizes + [factor_rows] * bool(factor_rows)) if len(parts) > 1 else parts[0] if parts else Box()
 
 
 class _Form(NamedTuple):
@@ -111,40 +134,70 @@ class _Form(NamedTuple):
     If F is a constant, `change` is Q − FᵀF: a matrix of zeros that carries the gradient of Q; and h is `q`·x.
     """
 
-    rows: Tensor
+    rows: Dense | Sparse
     h: Function
     to_x: Callable[[Tensor], Tensor] | None = None
     change: Tensor | None = None
     q: Tensor | float = 0.0
 
 
-def _diagonal_form(Q: Tensor, q: Tensor, rows: Tensor) -> _Form | None:
+def _diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> _Form | None:
     """For a constant, diagonal Q, which needs no factorisation and leaves sparse rows sparse."""
-    if not _is_constant(Q) or not Q.numel():
+    if not _is_constant(Q.values) or not count_items(Q.batch_shape):
         return None
-    diagonal = Q.diagonal(0, -2, -1)
-    least = diagonal.min().item()
-    if least < 0 or Q.count_nonzero() != diagonal.count_nonzero():
+    diagonal = Q.diagonal()
+    entries = to_numpy(diagonal)
+    least = entries.min()
+    if least < 0 or np.count_nonzero(to_numpy(Q.values) != 0) != np.count_nonzero(entries):
         return None
-    if least == 0:
-        return _Form(rows, SquaredL2(diagonal) + Linear(q))
-    scale = diagonal.rsqrt()
-    return _Form(rows * scale.unsqueeze(-2), UnitQuadratic(-q * scale), lambda u: u * scale)
+    if least == entries.max():
+        return _Form(rows, _DiagonalQuadratic._of_checked(diagonal=float(least), q=q))
+    if least == 0 or _has_zeros_to_use(rows):
+        return _Form(rows, _DiagonalQuadratic._of_checked(diagonal=as_dtype(diagonal, q.dtype), q=q))
+    # One curvature for all entries allows lazy steps.
+    scale = diagonal.to(q.dtype).rsqrt()
+    return _Form(Dense(rows.values * scale.unsqueeze(-2)), UnitQuadratic(-q * scale), lambda u: u * scale)
 
 
-def _factored_form(given: Tensor, q: Tensor, rows: Tensor, semidefinite: bool, is_implicit: bool) -> _Form:
-    Q, given_dtype = given.to(q.dtype), given.dtype if given.is_floating_point() else q.dtype
-    Q = (Q + Q.mT) / 2
+class _DiagonalQuadratic(BuiltIn):
+    """g(v) = Σ diagonal/2·v² + q·v."""
+
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        diagonal, q = self._values(prototype)
+        return Family(q, q, diagonal)
+
+
+def _sparse_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse, given_dtype: torch.dtype) -> _Form:
+    """With Q as it is. A change of variables would fill the rows, and a factor of Q has more entries than Q."""
+    matrix = symmetriser(Q)(Q.values.to(q.dtype)) if isinstance(Q, Sparse) else _symmetric(Q.values, q.dtype)
+    if isinstance(matrix, Dense) and not _has_zeros_to_use(matrix):
+        fixed = matrix.values.detach()
+        if definite_factor(fixed, compute_dtype(given_dtype)) is None:
+            F, q = constant_factor(fixed, q, given_dtype)
+            matrix = Dense(F.mT @ F + (matrix.values - fixed))
+    elif is_readable(matrix.values):
+        check_semidefinite("Q", matrix.with_values(matrix.values.detach()), q.new_empty(0, dtype=given_dtype))
+    return _Form(rows, Quadratic._of_semidefinite(matrix, q))
+
+
+def _symmetric(Q: Tensor, dtype: torch.dtype) -> Dense:
+    Q = as_dtype(Q, dtype)
+    return Dense((Q + Q.mT) / 2)
+
+
+def _factored_form(
+    given: Tensor, q: Tensor, rows: Tensor, given_dtype: torch.dtype, semidefinite: bool, is_implicit: bool
+) -> _Form:
+    Q = _symmetric(given, q.dtype).values
     L = None if semidefinite else definite_factor(Q, compute_dtype(given_dtype) if is_implicit else Q.dtype)
     if L is None and not is_implicit:
-        return _Form(joined([rows, semidefinite_factor(Q, given_dtype)], 2), Linear(q))
+        return _Form(Dense(joined([rows, semidefinite_factor(Q, given_dtype)], 2)), Linear(q))
     if L is None:
-        F = sparse_factor(Q) if _is_mostly_zeros(Q) else None
-        F, q = constant_factor(Q, q, given_dtype) if F is None else (F, q)
-        return _Form(joined([rows, F], 2), Linear(q), change=Q - Q.detach(), q=q)
+        F, q = constant_factor(Q, q, given_dtype)
+        return _Form(Dense(joined([rows, F], 2)), Linear(q), change=Q - Q.detach(), q=q)
     center = -solve_triangular(q.unsqueeze(-2), L.mT, True).squeeze(-2)
     return _Form(
-        solve_triangular(rows, L.mT, True),
+        Dense(solve_triangular(rows, L.mT, True)),
         UnitQuadratic(center),
         lambda u: solve_triangular(u.unsqueeze(-2), L, False).squeeze(-2),
     )
@@ -174,7 +227,8 @@ class QPLayer(Layer):
     `Q` is (..., n, n) and positive semidefinite, `q` is (..., n), `G` and `A` are (..., rows, n), and `h` and `b` are
     (..., rows). Either pair may be None or empty tensors, and `h` may hold +inf.
 
-    A definite Q = LLᵀ makes this a projection in the variables Lᵀx; a singular Q = FᵀF adds the rows F. The layer
+    With a tolerance, matrices that are sparse or mostly zeros stay sparse, from the input to the gradient. Otherwise
+    a definite Q = LLᵀ makes this a projection in the variables Lᵀx; a singular Q = FᵀF adds the rows F. The layer
     looks at Q to choose, except under `torch.compile`, where Q must be definite unless `semidefinite` is set, which
     always takes the second way. The other options are those of `ProjectionLayer`.
     """
@@ -200,38 +254,37 @@ class QPLayer(Layer):
         generator: torch.Generator | None = None,
     ) -> Solution:
         """x with its certificate; y holds the multipliers of G, then of A. `start` is an earlier result."""
-        inputs, Q = Inputs(), _matrix("Q", Q, _WORKING_COPIES)
-        n = Q.shape[-1]
-        if Q.shape[-2] != n or not n:
-            raise ValueError(f"Q must be square and not empty, (..., n, n), got {tuple(Q.shape)}")
-        if inputs.screened("Q", Q, 2) is not Q:
-            Q = torch.where(Q.isfinite().all((-2, -1), keepdim=True), Q, torch.eye(n, dtype=Q.dtype))
+        # Zeros are used only with a tolerance: unrolled steps must not depend on grad mode, nor a schedule's on them.
+        uses_zeros = self.tol is not None and self.schedule is None and _is_eager(Q, q)
+        inputs = Inputs()
+        Q = _matrix(inputs, "Q", Q, uses_zeros, _WORKING_COPIES)
+        n = Q.shape[1]
+        if Q.shape[0] != n or not n:
+            raise ValueError(f"Q must be square and not empty, (..., n, n), got {(*Q.batch_shape, *Q.shape)}")
         q = inputs.vector("q", q, n, "each column of Q")
-        inequalities, equalities = _constraints(inputs, "Gh", G, h, n), _constraints(inputs, "Ab", A, b, n)
+        constraints = _constraints(inputs, "Gh", G, h, n, uses_zeros) + _constraints(inputs, "Ab", A, b, n, uses_zeros)
         inputs.check_batches()
-        dtype = promoted_dtype([Q, q, *inequalities, *equalities])
+        dtype = promoted_dtype([Q.values, q, *[v for own in constraints for v in (own.matrix.values, own.side)]])
         # In float32 the change of variables alone would cost the condition number of Q in accuracy.
-        wide = compute_dtype(dtype) if self.tol is None or Q.is_mps else torch.float64
-        rows, parts = _rows_and_bounds([v.to(wide) for v in inequalities], [v.to(wide) for v in equalities], q.to(wide))
-        m = rows.shape[-2]
-        # The zeros of Q and of the rows are used only with a tolerance: unrolled steps must not depend on grad mode.
-        uses_zeros = self.tol is not None
-        with full_precision(Q.device):
-            form = _diagonal_form(Q.to(wide), q.to(wide), rows) if uses_zeros else None
-            form = form or _factored_form(Q, q.to(wide), rows, self.semidefinite, self.tol is not None)
-            if form.rows.shape[-2] > m:
-                parts.append((SquaredL2(), n))
-            f = Concat(*map(list, zip(*parts))) if len(parts) > 1 else parts[0][0] if parts else Box()
-            operator = _as_rows(form.rows) if uses_zeros else Dense(form.rows)
-            inner = self._run(inputs.problem(operator, f, form.h), start, generator)
-            if self.tol and form.change is not None and (form.change.requires_grad or not is_readable(Q)):
+        q = as_dtype(q, compute_dtype(dtype) if self.tol is None or q.is_mps else torch.float64)
+        given_dtype, rows = Q.values.dtype if Q.values.is_floating_point() else q.dtype, _rows(constraints, q)
+        m = rows.shape[0]
+        with full_precision(q.device):
+            form = _diagonal_form(Q, q, rows) if self.tol is not None else None
+            if form is None and uses_zeros and (_has_zeros_to_use(Q) or _has_zeros_to_use(rows)):
+                form = _sparse_form(Q, q, rows, given_dtype)
+            form = form or _factored_form(Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol))
+            f = _bounds(constraints, q, form.rows.shape[0] - m)
+            inner = self._run(inputs.problem(form.rows, f, form.h), start, generator)
+            if self.tol and form.change is not None and (form.change.requires_grad or not is_readable(Q.values)):
                 inner = _following(
                     inner,
                     form.change,
-                    lambda shift: inputs.problem(operator, f, Linear(form.q + shift)),
+                    lambda shift: inputs.problem(form.rows, f, Linear(form.q + shift)),
                     Options(self.tol, "auto", polish=self.polish),
                 )
-            if m == form.rows.shape[-2]:
+            if m == form.rows.shape[0]:
                 self._check_feasible(inner)
             x = inner.x if form.to_x is None else mapped(form.to_x, inner.x)
-        return Restated(inner, x.to(dtype), (inner.y if m == form.rows.shape[-2] else inner.y[..., :m]).to(dtype))
+        y = inner.y if m == form.rows.shape[0] else inner.y[..., :m]
+        return Restated(inner, as_dtype(x, dtype), as_dtype(y, dtype))

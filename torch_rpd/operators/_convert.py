@@ -80,7 +80,7 @@ class _TorchSparse(Sparse):
             return values
         return values.new_zeros(self.indices.shape[0]).index_add(0, self.targets, values)
 
-    def _prepared(self, prototype: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> Sparse:
         if torch.compiler.is_compiling():
             # The compiler can take neither a sparse tensor nor a view of its values.
             return outside_the_graph(lambda: self.with_values(self._read().to(prototype.dtype, copy=True)))

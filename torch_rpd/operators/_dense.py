@@ -75,6 +75,10 @@ class Dense(Operator):
     def with_values(self, values: Tensor) -> "Dense":
         return Dense(values)
 
+    def diagonal(self) -> Tensor:
+        """(..., n), of a square matrix."""
+        return self.values.diagonal(0, -2, -1)
+
     def forward(self, x: Tensor) -> Tensor:
         return _apply(x, self.values.mT)
 
@@ -84,7 +88,7 @@ class Dense(Operator):
     def _tensors(self) -> list[Tensor]:
         return [self.values]
 
-    def _prepared(self, prototype: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> "Dense":
         return self if self.values.dtype == prototype.dtype else Dense(self.values.to(prototype.dtype))
 
     def _as_matrix(self, prototype: Tensor) -> Operator:

@@ -18,14 +18,15 @@ _SMALL = 2**20
 
 
 class Sparse(Operator):
-    """Row i has `values[k]` in column `indices[k]` for indptr[i] ≤ k < indptr[i + 1].
+    """Row i has `values[..., k]` in column `indices[k]` for indptr[i] ≤ k < indptr[i + 1].
 
-    `indptr` is int64 and on the CPU; `indices` is int32, in range, and has no repeats within a row.
+    `indptr` is int64 and on the CPU; `indices` is int32, in range, and has no repeats within a row. Only `solve` takes
+    a batch of values, and only the package itself makes one.
     """
 
     def __init__(self, values: Tensor, indptr: Tensor, indices: Tensor, columns: int) -> None:
         self.values, self.indptr, self.indices = values, indptr, indices
-        self.shape = (indptr.shape[0] - 1, columns)
+        self.shape, self.batch_shape = (indptr.shape[0] - 1, columns), tuple(values.shape[:-1])
         self._row_indices: Tensor | None = None
 
     def rows(self) -> Tensor:
@@ -39,7 +40,14 @@ class Sparse(Operator):
         return Sparse(values, self.indptr, self.indices, self.shape[1])
 
     def to_dense(self) -> Tensor:
-        return self.values.new_zeros(self.shape).index_put((self.rows(), self.indices.long()), self.values)
+        (m, n), values = self.shape, self.values
+        flat = values.new_zeros(*self.batch_shape, m * n).index_copy(-1, self.rows() * n + self.indices, values)
+        return flat.reshape(*self.batch_shape, m, n)
+
+    def diagonal(self) -> Tensor:
+        """(..., n), of a square matrix."""
+        own = torch.where(self.rows() == self.indices, self.values, 0.0)
+        return own.new_zeros(*self.batch_shape, self.shape[0]).index_add(-1, self.rows(), own)
 
     def to_scipy(self) -> Any:
         """A SciPy view of the same memory."""
@@ -52,7 +60,8 @@ class Sparse(Operator):
     def _product(self, v: Tensor, transposed: bool) -> Tensor:
         size = self.shape[transposed]
         differentiated = torch.is_grad_enabled() and (v.requires_grad or self.values.requires_grad)
-        if not differentiated and is_readable(v) and is_readable(self.values) and self.values.shape[0] > 4096:
+        is_large = not self.batch_shape and self.values.shape[0] > 4096
+        if not differentiated and is_readable(v) and is_readable(self.values) and is_large:
             # Gathering would make temporaries as large as the matrix.
             matrix = self.to_scipy().T if transposed else self.to_scipy()
             columns = to_numpy(v.to(self.values.dtype).reshape(-1, v.shape[-1])).T
@@ -70,7 +79,7 @@ class Sparse(Operator):
     def _tensors(self) -> list[Tensor]:
         return [self.values]
 
-    def _prepared(self, prototype: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> "Sparse":
         return self.with_values(self.values.to(prototype.dtype))
 
     def _as_matrix(self, prototype: Tensor) -> Operator:
@@ -81,7 +90,7 @@ class Sparse(Operator):
 
     def _default_blocks(self) -> int:
         """A step costs n however short its rows are, so very short rows are gathered into about n nonzeros."""
-        (m, n), nonzeros = self.shape, self.values.shape[0]
+        (m, n), nonzeros = self.shape, self.values.shape[-1]
         if not self.values.is_cpu:
             return count_device_blocks(nonzeros, 32 * n)
         return m if m * n <= max(32 * nonzeros, _SMALL) else nonzeros // n
@@ -89,7 +98,7 @@ class Sparse(Operator):
     def _split(self, blocks: Blocks) -> Callable[[int], Products]:
         with plain_tensors():
             edges, indptr = blocks.edges().tolist(), self.indptr.numpy()
-        parts = self.values.split(np.diff(indptr[edges]).tolist())
+        parts = self.values.split(np.diff(indptr[edges]).tolist(), -1)
 
         def products(i: int) -> Products:
             local = indptr[edges[i] : edges[i + 1] + 1]
@@ -100,8 +109,11 @@ class Sparse(Operator):
 
     def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
         (m, n), values = self.shape, self.values
-        if blocks.number >= m or not values.shape[0]:
+        if blocks.number >= m or not values.shape[-1]:
             return self.with_values(values * values).forward(values.new_ones(n))
+        if self.batch_shape:
+            norms = [self.with_values(own)._block_norms(blocks, prototype) for own in values.flatten(0, -2)]
+            return torch.stack(norms).reshape(*self.batch_shape, m)
         if not values.is_cpu:
             return self._block_norms_unread(blocks)
         return outside_the_graph(self._norms_of_several_rows, blocks)

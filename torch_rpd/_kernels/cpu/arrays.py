@@ -1,4 +1,7 @@
-"""A packed problem as the NumPy arrays that the solver's and the gradient's kernels read. A is not copied."""
+"""A packed problem as the NumPy arrays that the solver's and the gradient's kernels read.
+
+A matrix is not copied, unless it is dense and mostly zeros. Gradients do not pass through here, so none is lost.
+"""
 
 from typing import Annotated, NamedTuple, TypeAlias
 
@@ -9,16 +12,22 @@ from torch import Tensor
 from ..._problem.packed import Packed
 from ..._support.tensors import Shape, count_items
 from ...functions._terms.packed import SLOTS, PackedTerm
+from ...operators._dense import Dense
+from ...operators._patterns import is_mostly_zeros, without_zeros
 from ...operators._sparse import Sparse
 from . import as_array, as_pattern
+from .compiling import Table
 from .lanes import padded_length
-from .matrix import Matrix, product_addresses
+from .matrix import NO_MATRIX, Matrix, product_addresses
 from .pieces import BUFFER_ROWS, NO_PIECES, Pieces, as_records
 from .sides import CHUNK, over_chunks
 
 Tables: TypeAlias = Annotated[np.ndarray, types.float64[:, :, ::1]]
 Integers: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 _INDEX = np.dtype(np.uint32)
+# Looking for the zeros of a larger dense matrix would take too much memory.
+_MOST_COMPRESSED = 2**26
+_NO_Q = NO_MATRIX, np.zeros(1, np.int64), np.zeros((1, 0))
 
 
 class TermArrays(NamedTuple):
@@ -31,16 +40,22 @@ class TermArrays(NamedTuple):
 
 
 class Arrays(NamedTuple):
-    """Item b has the matrix whose values are at addresses[b]."""
+    """Item b has the matrices whose values are at addresses[b] and Q_addresses[b], and row b of `Q_diagonals`.
+
+    Each of those has a single entry if the batch shares it. Without a Q, that matrix has no rows.
+    """
 
     A: Matrix
     addresses: Integers
+    Q: Matrix
+    Q_addresses: Integers
+    Q_diagonals: Table
     h: TermArrays
     J: TermArrays
 
 
 class HostMatrix:
-    """`values` is (matrices, m, n), or (1, 1, nonzeros) with a `pattern`. It keeps alive what `record` points at."""
+    """`values` is (matrices, m, n), or (matrices, 1, nonzeros) with a `pattern`. It keeps alive what `record` points at."""
 
     def __init__(self, values: np.ndarray, pattern: tuple[np.ndarray, np.ndarray] | None, m: int, n: int) -> None:
         self.values, self.pattern, self.types = values, pattern, (values.dtype, None if pattern is None else _INDEX)
@@ -48,6 +63,13 @@ class HostMatrix:
         entries = values.shape[1] * values.shape[2]
         self.record = Matrix(m, n, entries, start, *places, *product_addresses(*self.types))
         self.addresses = start + entries * values.itemsize * np.arange(len(values))
+
+    @staticmethod
+    def of(A: Dense | Sparse) -> "HostMatrix":
+        values, count = as_array(A.values), count_items(A.batch_shape)
+        if isinstance(A, Dense):
+            return HostMatrix(values.reshape(count, *A.shape), None, *A.shape)
+        return HostMatrix(values.reshape(count, 1, values.shape[-1]), as_pattern(A.indptr, A.indices), *A.shape)
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each stored value."""
@@ -78,22 +100,34 @@ def _term_arrays(term: PackedTerm, batch: Shape, dtype: np.dtype) -> TermArrays:
     return TermArrays(size, is_family, tables.reshape(-1, *tables.shape[-2:]), pieces)
 
 
+def _compressed(A: Dense | Sparse) -> Dense | Sparse:
+    is_worth_it = isinstance(A, Dense) and A.values.numel() <= _MOST_COMPRESSED and is_mostly_zeros(A.values)
+    return without_zeros(A) if is_worth_it else A  # type: ignore[arg-type]
+
+
+def _owners(own: Shape, batch: Shape) -> np.ndarray:
+    """The matrix of each item, or of all."""
+    owners = np.arange(count_items(own))
+    return np.broadcast_to(owners.reshape(own), batch).flatten() if len(owners) > 1 and own != batch else owners
+
+
 class HostProblem:
+    """`A` is the operator that `matrix` shows, and `quadratic` shows Q."""
+
     def __init__(self, packed: Packed) -> None:
-        A, batch, values = packed.A, packed.batch, as_array(packed.A.values)
-        pattern, count = as_pattern(A.indptr, A.indices) if isinstance(A, Sparse) else None, count_items(A.batch_shape)
-        matrices = values.reshape(count, *A.shape) if pattern is None else values.reshape(1, 1, -1)
-        self.packed, self.matrix, self.count = packed, HostMatrix(matrices, pattern, *A.shape), count_items(batch)
-        # The matrix of each item, or of all.
-        self.owners = np.arange(count)
-        if count > 1 and A.batch_shape != batch:
-            self.owners = np.broadcast_to(self.owners.reshape(A.batch_shape), batch).flatten()
-        h, J = _term_arrays(packed.h, batch, values.dtype), _term_arrays(packed.J, batch, values.dtype)
-        self.arrays = Arrays(self.matrix.record, self.matrix.addresses[self.owners], h, J)
+        self.packed, self.A, self.count, batch = packed, _compressed(packed.A), count_items(packed.batch), packed.batch
+        self.matrix, self.owners = HostMatrix.of(self.A), _owners(self.A.batch_shape, batch)
+        self.quadratic, of_Q, dtype = None, _NO_Q, self.matrix.values.dtype
+        if packed.Q is not None:
+            self.quadratic, owners = HostMatrix.of(_compressed(packed.Q)), _owners(packed.Q.batch_shape, batch)
+            diagonals = as_array(packed.Q.diagonal()).reshape(-1, self.A.shape[1])[owners].astype(np.float64)
+            of_Q = self.quadratic.record, self.quadratic.addresses[owners], np.maximum(diagonals, 0.0)
+        h, J = _term_arrays(packed.h, batch, dtype), _term_arrays(packed.J, batch, dtype)
+        self.arrays = Arrays(self.matrix.record, self.matrix.addresses[self.owners], *of_Q, h, J)
 
 
-def new_buffer(term: TermArrays, least: int = 0) -> np.ndarray:
-    """Scratch memory for `pieces`, for one thread and at least `least` entries at a time."""
-    if not len(term.pieces):
+def new_buffer(size: int, pieces: np.ndarray, least: int = 0) -> np.ndarray:
+    """Scratch memory for a side's `pieces`, for one thread and at least `least` entries at a time."""
+    if not len(pieces):
         return np.empty((BUFFER_ROWS, 0))
-    return np.zeros((BUFFER_ROWS, max(least, min(CHUNK, term.size), int(term.pieces["group"].max()))))
+    return np.zeros((BUFFER_ROWS, max(least, min(CHUNK, size), int(pieces["group"].max()))))

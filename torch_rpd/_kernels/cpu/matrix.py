@@ -35,6 +35,11 @@ def with_values(A: Matrix, values: int) -> Matrix:
     return Matrix(A.m, A.n, A.entries, values, A.indptr, A.indices, A.multiply, A.subtract_adjoint, A.squares, A.scatter)
 
 
+@inlined
+def of_item(A: Matrix, addresses: np.ndarray, item: int) -> Matrix:
+    return with_values(A, addresses[item if len(addresses) > 1 else 0])
+
+
 def _unpack(typing_context: Any, dtype: Any, index: Any, A: Any) -> Any:
     """(values, pattern), as `rows` takes them."""
     is_sparse, values_type = not isinstance(index, types.NoneType), types.Array(dtype.instance_type, 2, "C")

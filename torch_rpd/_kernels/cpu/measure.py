@@ -30,6 +30,7 @@ Known: TypeAlias = Annotated[np.record, numba.from_dtype(CONSTANTS)]
 Fields: TypeAlias = tuple[float, float, float, float, float, float]
 
 share(certificate, needs_noise, slope_rounding, repair_level, rounding_level, weighted_size, formulas.residual)
+share(formulas.with_smooth_part, formulas.smooth_noise)
 
 
 @routine
@@ -58,15 +59,18 @@ def _perturb(slots: Any, source: Any, level: Any, plain: Any, by_norm: Any) -> N
 
 
 @routine
-def certify(h: Side, J: Side, point: int, slope: int, x: Sums, y: Sums, highest: float, known: Known) -> Fields:
-    """With y as it is. `highest` is an objective from the start of the run, or infinity."""
-    objective, level, noise = x.value + y.conjugate, rounding_level(known.eps), 0.0
+def certify(
+    h: Side, J: Side, point: int, slope: int, x: Sums, y: Sums, highest: float, known: Known, noise: float
+) -> Fields:
+    """With y as it is. `highest` is an objective from the start of the run, or infinity. `noise` is that of Q."""
+    objective, level = x.value + y.conjugate, rounding_level(known.eps)
+    before = value(h, SPARE, point) + y.conjugate if noise > 0 else objective
     if needs_noise(objective, highest, known):
         size = weighted_size(x, known.columns, known.squared_norm)
         for signed in (level, -level):
             _perturb(h.size, h.slots, point, signed, size, 0.0)
             _perturb(J.size, J.slots, slope, signed, 0.0, size)
-            noise += value(h, SPARE, SPARE) + conjugate(J, SPARE) - objective
+            noise += value(h, SPARE, SPARE) + conjugate(J, SPARE) - before
     return _fields(x, y, x, y, noise if 0 < noise < INF else 0.0, known)
 
 

@@ -46,6 +46,9 @@ class Structure(NamedTuple):
     table_columns: int
 
 
+NO_STRUCTURE = Structure(np.zeros((3, 1), np.uint32), np.zeros((3, 0), np.uint32), np.zeros(0, np.uint32), 0, 0, 0)
+
+
 class Analysis(NamedTuple):
     """`size` is the length of a factor. The costs are in sparse multiplications."""
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._kernels.cpu.arrays import Arrays, HostProblem, Integers, Tables
 from ..._kernels.cpu.compiling import Indices, Table, Vector, entry_point, optional_routine
 from ..._kernels.cpu.lanes import PADDING, aligned, aligned_together, padded_length
-from ..._kernels.cpu.matrix import with_values
+from ..._kernels.cpu.matrix import of_item
 from ..._kernels.cpu.pieces import BUFFER_ROWS, as_records
 from ..._kernels.cpu.rows import own
 from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, Side, erase
@@ -20,9 +20,10 @@ from ...functions._terms.packed import SLOTS
 from .. import newton
 from ..limits import MOST_KEPT_BYTES
 from ..newton import FINISH, POLISHED, WORKING, Finishes, take_step
-from . import cholesky, finish, linearise, minres, passes, refinement
+from . import cholesky, finish, ldl, linearise, minres, passes, refinement
+from .analysis import NO_STRUCTURE, Analysis, Structure
 from .finish import Item, adjoint_by_factor
-from .linearise import ADJOINT, BEST, CENTER, CURVATURE, GRAD, WEIGHT, respond, set_slopes, set_steps
+from .linearise import ADJOINT, BEST, CENTER, CURVATURE, GRAD, SMOOTH, WEIGHT, respond, set_slopes, set_steps
 from .minres import adjoint_by_minres
 
 # Only to decide whether a batch is worth several threads.
@@ -59,6 +60,7 @@ class _Shared(NamedTuple):
     products: int
     squares: int
     gram: int
+    structure: Structure
     order: Indices
     slots: Table
     factors: Tables
@@ -106,7 +108,9 @@ def _run_items(
     for b in range(start, stop):
         if errors[b] != np.inf:
             continue
-        c, A = finishes[b], with_values(problem.A, problem.addresses[b if len(problem.addresses) > 1 else 0])
+        c, A, Q = finishes[b], of_item(problem.A, problem.addresses, b), of_item(problem.Q, problem.Q_addresses, b)
+        for k in range(Q.m):
+            x.slots[SMOOTH, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
         h = Side(
             n, problem.h.is_family, problem.h.tables[own(problem.h.tables, b)], problem.h.pieces, x.buffer, x.slots
         )
@@ -115,7 +119,7 @@ def _run_items(
         )
         factor = shared.factors[b if shared.keeps_factors else 0]
         item = Item(
-            A, shared.products, shared.gram, h, J, x.table_grad, y.table_grad, shared.order, shared.slots, factor
+            A, Q, shared.structure, shared.products, shared.gram, h, J, x.table_grad, y.table_grad, shared.order, shared.slots, factor
         )
         for slots, kept, given in ((x.slots, x.kept, x.adjoint.vectors), (y.slots, y.kept, y.adjoint.vectors)):
             for k in range(kept.shape[2]):
@@ -127,12 +131,12 @@ def _run_items(
         if task == _FINISH:
             _finish(item, finishes[b : b + 1])
         else:
-            set_slopes(A, x.slots, y.slots, SLOPE, POINT)
+            set_slopes(A, Q, x.slots, y.slots, SLOPE, POINT)
             errors[b] = (
                 adjoint_by_factor(item, c) if task == _BY_FACTOR else adjoint_by_minres(item, shared.squares, tol)
             )
         if task == _BY_MINRES or (task == _BY_FACTOR and errors[b] <= tol):
-            set_slopes(A, x.slots, y.slots, PROX, ADJOINT)
+            set_slopes(A, Q, x.slots, y.slots, PROX, ADJOINT)
             _pass_on(h, x, b, 1.0)
             _pass_on(J, y, b, -1.0)
         c.has_factor &= shared.keeps_factors
@@ -159,15 +163,20 @@ _NO_ADJOINT = Adjoint(np.zeros((0, 0)), np.zeros(0, np.int64), np.zeros((0, 0, 0
 
 
 class HostConditions:
-    """The optimality conditions of a packed problem, at a point for each item, with the factors that are kept."""
+    """The optimality conditions of a packed problem, at a point for each item, with the factors that are kept.
 
-    def __init__(self, problem: HostProblem, keeps_factors: bool) -> None:
+    With an `analysis` they are sparse.
+    """
+
+    def __init__(self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None = None) -> None:
         (m, n), count = problem.packed.A.shape, problem.count
         self.problem, self.arrays, self.finishes = problem, _with_euclidean_steps(problem), np.zeros(count, FINISH)
-        self.kept, self.factor_shape = (
-            (np.zeros((count, 3, n)), np.zeros((count, 3, m))),
-            cholesky.table_shape(min(m, n)),
-        )
+        self.kept, self.structure = (np.zeros((count, 3, n)), np.zeros((count, 3, m))), NO_STRUCTURE
+        self.factor_shape = cholesky.table_shape(min(m, n))
+        if analysis is not None:
+            self.structure, self.factor_shape = analysis.structure, (1, analysis.size)
+            ldl.factor_system.load()
+            ldl.solve_system.load()
         keeps_factors = keeps_factors and 8 * count * self.factor_shape[0] * self.factor_shape[1] <= MOST_KEPT_BYTES
         self.factors = aligned(count, *self.factor_shape) if keeps_factors else None
         # Two threads may run backward through one graph.
@@ -176,7 +185,8 @@ class HostConditions:
     def _run(self, task: int, items: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float) -> np.ndarray:
         arrays, types, errors = self.arrays, self.problem.matrix.types, np.where(items, np.inf, 0.0)
         (m, n), is_factored = arrays.A[:2], task != _BY_MINRES
-        squares, gram = (0, passes.gram.load(*types)) if is_factored else (passes.squares.load(*types), 0)
+        squares = 0 if is_factored else passes.squares.load(*types)
+        gram = passes.gram.load(*types) if is_factored and self.structure is NO_STRUCTURE else 0
         products, rows = passes.products.load(*types), refinement.SLOTS if is_factored else minres.SLOTS
         shapes = [(rows, padded_length(n + m + 2 * PADDING))]
         for term in (arrays.h, arrays.J):
@@ -192,10 +202,10 @@ class HostConditions:
             factors = self.factors
             if factors is None:
                 factors = aligned(1, *(self.factor_shape if is_factored else (0, 0)))
-            shared = _Shared(products, squares, gram, np.empty(m, np.uint32), slots, factors, self.factors is not None)
+            shared = _Shared(products, squares, gram, self.structure, np.empty(m, np.uint32), slots, factors, self.factors is not None)
             _run_items(arrays, x, y, shared, self.finishes, task, tol, errors, start, stop)
 
-        work = int(np.count_nonzero(items)) * _TYPICAL_PASSES * (arrays.A.entries + 30 * (m + n))
+        work = int(np.count_nonzero(items)) * _TYPICAL_PASSES * (arrays.A.entries + arrays.Q.entries + 30 * (m + n))
         with self.lock:
             threads.run(run_range, threads.split(len(items), work, 3))
         return errors

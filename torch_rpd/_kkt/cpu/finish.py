@@ -11,6 +11,7 @@ from .. import newton
 from ..limits import CYCLES, LEAST_TIE_ERROR, MOST_TIE_ERROR, REFINED, RHO, STALE, STEP_FLOOR, STEP_REFINED, TIE
 from ..newton import DESCEND, PLAIN, RECENTER, RETURN, Finish, Finishes
 from . import refinement
+from .analysis import Structure
 from .linearise import (
     ADJOINT,
     BASE,
@@ -22,6 +23,7 @@ from .linearise import (
     SUBGRADIENT,
     WEIGHT,
     linearise,
+    set_gradient,
     set_slopes,
 )
 from .passes import DIAGONAL, GOAL, IS_COLUMN, SCALE, SOLUTION, split_of
@@ -32,6 +34,8 @@ class Item(NamedTuple):
     """One problem and a thread's memory. `products` and `gram` are addresses, and `order` lists the factor's rows."""
 
     A: Matrix
+    Q: Matrix
+    structure: Structure
     products: int
     gram: int
     h: Side
@@ -82,15 +86,15 @@ def _residual(slots: Any, sign: Any, rho: Any) -> tuple:
 def _linearise(item: Item, finishes: Finishes) -> None:
     c, A, columns, rows = finishes[0], item.A, item.h.slots, item.J.slots
     if c.is_plain:
-        set_slopes(A, columns, rows, SLOPE, POINT)
+        set_slopes(A, item.Q, columns, rows, SLOPE, POINT)
     else:
         multiply(A, rows, SLOPE, columns, POINT)
     linearise(item.h, item.h_grad, SLOPE if c.is_plain else CENTER_SLOPE, 1.0 if c.is_plain else c.sigma)
     linearise(item.J, item.J_grad, SLOPE, 1.0 if c.is_plain else 1 / c.sigma)
     if c.is_plain:
-        set_slopes(A, columns, rows, GRAD, PROX)
+        set_slopes(A, item.Q, columns, rows, GRAD, PROX)
     else:
-        erase(A.n, columns, GRAD)
+        set_gradient(item.Q, A.n, columns, GRAD, POINT)
         subtract_adjoint(A, columns, GRAD, rows, PROX)
         assign(A.m, rows, GRAD, 1.0, SUBGRADIENT)
     x, y = _residual(A.n, columns, 1.0, 0.0 if c.is_plain else RHO), _residual(A.m, rows, -1.0, 0.0)
@@ -120,7 +124,8 @@ def _solve(item: Item, c: Finish, share: float, floor: float, cycles: int) -> fl
             slots[SCALE, place] = 1 / (own[METRIC, j] + own[CURVATURE, j]) if is_free else 0.0
             if k >= n:
                 item.order[count], count = j, count + 1
-    system, error = Factored(item.A, item.products, item.order[:count], slots, item.factor), 0.0
+    system = Factored(item.A, item.Q, item.structure, item.products, item.order[:count], slots, item.factor)
+    error = 0.0
     if c.needs_factor:
         factor(system, item.gram)
     if cycles:
@@ -146,6 +151,11 @@ def _along(slots: Any, slot: Any, rho: Any) -> Any:
     return (slots[slot] + rho * slots[METRIC] * (slots[POINT] - slots[CENTER])) * slots[ADJOINT]
 
 
+@vectorised(lanes=4, sums=2)
+def _products_with(slots: Any, slot: Any) -> tuple:
+    return slots[slot] * slots[BASE], slots[slot] * slots[ADJOINT]
+
+
 @routine
 def _act(item: Item, finishes: Finishes) -> None:
     c, (m, n), columns, rows = finishes[0], item.A[:2], item.h.slots, item.J.slots
@@ -166,6 +176,9 @@ def _act(item: Item, finishes: Finishes) -> None:
         assign(m, rows, BASE, 1.0, SLOPE)
         multiply(item.A, rows, ADJOINT, columns, ADJOINT)
         c.first_slope = -_along(n, columns, GRAD, 0.0)
+        if item.Q.m:
+            multiply(item.Q, columns, GRAD, columns, ADJOINT)
+            c.smooth_slope, c.smooth_curvature = _products_with(n, columns, GRAD)
 
 
 @routine
@@ -176,6 +189,7 @@ def _try_step(item: Item, finishes: Finishes) -> None:
     linearise(item.h, item.h_grad, CENTER_SLOPE, c.sigma)
     linearise(item.J, item.J_grad, SLOPE, 1 / c.sigma)
     c.slope = _along(n, columns, SUBGRADIENT, RHO) + _along(m, rows, PROX, 0.0)
+    c.slope += c.smooth_slope + c.step * c.smooth_curvature
 
 
 METHODS = add_methods(Item, linearise=_linearise, act=_act, try_step=_try_step)

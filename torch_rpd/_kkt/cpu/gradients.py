@@ -1,6 +1,7 @@
 """The gradients of a packed problem's values, from those of its solution.
 
-With the adjoint (u, v), ∂L/∂A = −y·uᵀ − v·xᵀ, and the functions' parameters get theirs from one reversed proximal step.
+With the adjoint (u, v), ∂L/∂A = −y·uᵀ − v·xᵀ and ∂L/∂Q = −u·xᵀ. The functions' parameters get theirs from one
+reversed proximal step.
 """
 
 from collections.abc import Sequence
@@ -9,24 +10,30 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._problem.packed import Packed
-from ..._support.tensors import count_items, to_numpy
+from ..._support.tensors import Shape, count_items, to_numpy
 from ...functions._terms.packed import SLOTS
+from ...operators._dense import Dense
 from ...operators._sparse import Sparse
 from ..limits import TRUSTED
 from .batch import Adjoint, HostConditions
 
 # For a smaller product, calling torch takes longer than NumPy's arithmetic.
 _QUICKER_IN_NUMPY = 2**15
+# The products that are held at a time for a sparse matrix.
+_MOST_PRODUCTS = 2**20
 
 
-def _matrix_gradient(packed: Packed, left: np.ndarray, right: np.ndarray) -> Tensor:
-    """Σ leftᵀ·right over the items that share a matrix: (items, 2, m) and (items, 2, n)."""
-    A, (m, n) = packed.A, packed.A.shape
+def _matrix_gradient(A: Dense | Sparse, batch: Shape, left: np.ndarray, right: np.ndarray) -> Tensor:
+    """Σ leftᵀ·right over the items that share a matrix: (items, rank, m) and (items, rank, n)."""
+    (m, n), (count, rank) = A.shape, left.shape[:2]
     if isinstance(A, Sparse):
-        pairs = zip(torch.from_numpy(left).flatten(0, 1), torch.from_numpy(right).flatten(0, 1))
-        return sum((a[A.rows()] * b[A.indices] for a, b in pairs), torch.zeros_like(A.values))
-    leading, rank = (A.batch_shape, 2 * len(left)) if count_items(A.batch_shape) == 1 else (packed.batch, 2)
+        rows, columns, stride = to_numpy(A.rows()), to_numpy(A.indices), max(_MOST_PRODUCTS // max(len(A.indices), 1), 1)
+        found = np.zeros((count if A.batch_shape else 1, len(rows)), left.dtype)
+        for k in range(0, count, stride):
+            part = (left[k : k + stride].take(rows, -1) * right[k : k + stride].take(columns, -1)).sum(1)
+            found[slice(k, k + stride) if A.batch_shape else 0] += part if A.batch_shape else part.sum(0)
+        return _summed(torch.from_numpy(found.reshape(*(batch if A.batch_shape else ()), len(rows))), A.values.shape)
+    leading, rank = (A.batch_shape, rank * count) if count_items(A.batch_shape) == 1 else (batch, rank)
     left, right = left.reshape(*leading, rank, m).swapaxes(-1, -2), right.reshape(*leading, rank, n)
     if left.size * n <= _QUICKER_IN_NUMPY:
         return _summed(torch.from_numpy(left @ right), (*A.batch_shape, m, n))
@@ -55,16 +62,16 @@ def gradients(
 ) -> tuple[list[Tensor | None], np.ndarray]:
     """The gradients of `Packed.values`, and the adjoint's residuals. Items that are not `usable` add nothing."""
     packed, dtype = conditions.problem.packed, conditions.problem.matrix.values.dtype
-    cut = 1 + len(packed.h.values)
-    u, v = adjoints = adjoints_of((needs[1:cut], needs[cut:]), grads, usable)
+    cut, end = 1 + len(packed.h.values), 1 + len(packed.h.values) + len(packed.J.values)
+    u, v = adjoints = adjoints_of((needs[1:cut], needs[cut:end]), grads, usable)
     errors = conditions.adjoint(usable, adjoints, tol, TRUSTED)
     found: list[Tensor | None] = [None]
+    x, y = conditions.arrays_of_point()
     if needs[0]:
         left, right = [np.empty((len(usable), 2, side.vectors.shape[1]), dtype) for side in (v, u)]
-        x, y = conditions.arrays_of_point()
         left[:, 0], left[:, 1], right[:, 0], right[:, 1] = -y, -v.vectors, u.vectors, x
         left[~usable], right[~usable] = 0, 0
-        found[0] = _matrix_gradient(packed, left, right)
+        found[0] = _matrix_gradient(packed.A, packed.batch, left, right)
     for term, (_, wanted, table) in zip((packed.h, packed.J), adjoints):
         for piece, values in term.by_piece():
             for slot, value in enumerate(values):
@@ -73,4 +80,7 @@ def gradients(
                     found.append(_summed(torch.from_numpy(part.reshape(*packed.batch, part.shape[-1])), value.shape))
                 else:
                     found.append(None)
+    if packed.Q is not None:
+        left, right = (np.where(usable[:, None], w, 0.0).astype(dtype)[:, None] for w in (-u.vectors, x))
+        found.append(_matrix_gradient(packed.Q, packed.batch, left, right) if needs[end] else None)
     return found, errors.reshape(packed.batch)

@@ -26,9 +26,6 @@ def _parts(structure: Structure, factor: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 
-
-
-
 @optional_routine
 def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, factor: Vector, work: Vector) -> None:
     """`diagonal` is signed, by line. Q has no rows if it is absent."""

@@ -21,7 +21,9 @@ from ..limits import FLAT, LEAST_SIZE
 # Further slots of a side: the curvature or one of the marks below, and the subgradient, both at PROX; the right-hand
 # side and the solution of a linear system; the weight in the factor; and the finish's center, base and best point.
 CURVATURE, SUBGRADIENT, GRAD, ADJOINT, WEIGHT, CENTER, CENTER_SLOPE, BASE, BEST = range(SIDE_SLOTS, SIDE_SLOTS + 9)
-SLOTS = BEST + 1
+# Only beside x: the diagonal of Q.
+SMOOTH = BEST + 1
+SLOTS = SMOOTH + 1
 PINNED, GROUPED = -1.0, -2.0
 
 
@@ -101,9 +103,17 @@ def linearise(side: Side, table_grad: Table, slope: int, factor: float) -> None:
 
 
 @routine
-def set_slopes(A: Matrix, columns: Table, rows: Table, target: int, source: int) -> None:
-    """−Aᵀy and Ax."""
-    erase(A.n, columns, target)
+def set_gradient(Q: Matrix, n: int, columns: Table, target: int, source: int) -> None:
+    """−Qx."""
+    erase(n, columns, target)
+    if Q.m:
+        subtract_adjoint(Q, columns, target, columns, source)
+
+
+@routine
+def set_slopes(A: Matrix, Q: Matrix, columns: Table, rows: Table, target: int, source: int) -> None:
+    """−Aᵀy − Qx and Ax."""
+    set_gradient(Q, A.n, columns, target, source)
     multiply(A, rows, target, columns, source)
     subtract_adjoint(A, columns, target, rows, source)
 
@@ -111,7 +121,7 @@ def set_slopes(A: Matrix, columns: Table, rows: Table, target: int, source: int)
 @vectorised(lanes=4, sums=3)
 def _column_sizes(slots: Any, table: Any, curvature: Any) -> tuple:
     size = larger(abs(slots[POINT]), LEAST_SIZE * abs(slots[POINT] - table[KINK]))
-    return slots[METRIC], slots[METRIC] * size * size, where(slots[METRIC] > 0, table[curvature], 0)
+    return slots[METRIC], slots[METRIC] * size * size, where(slots[METRIC] > 0, table[curvature] + slots[SMOOTH], 0)
 
 
 @vectorised(lanes=4, sums=1)
@@ -135,7 +145,9 @@ def _rescale(side: Side, factor: float, share: float) -> None:
         own = share / slots[POINT, k] ** 2
         if side.is_family and 0 < table[packed.CURVATURE, k] < own:
             own = table[packed.CURVATURE, k]
-        slots[METRIC, k] = factor * slots[METRIC, k] if slots[METRIC, k] > 0 else own if 0 < own < math.inf else factor
+        if slots[METRIC, k] > 0 or slots[SMOOTH, k] > 0:
+            own = factor * slots[METRIC, k] if factor * slots[METRIC, k] > slots[SMOOTH, k] else slots[SMOOTH, k]
+        slots[METRIC, k] = own if 0 < own < math.inf else factor
 
 
 @routine
@@ -145,7 +157,8 @@ def set_steps(A: Matrix, h: Side, J: Side) -> None:
     # Parts of the problem that share no row keep the scale that they begin with, so it must follow their units.
     is_curved, slot = True, packed.CURVATURE if h.is_family else packed.TILT_CURVATURE
     for c in range(n):
-        columns[METRIC, c], is_curved = h.table[slot, c], is_curved and h.table[slot, c] > 0
+        columns[METRIC, c] = h.table[slot, c] + columns[SMOOTH, c]
+        is_curved = is_curved and columns[METRIC, c] > 0
     if not is_curved:
         for j in range(m):
             rows[SPARE, j] = 1

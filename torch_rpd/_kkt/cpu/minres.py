@@ -1,4 +1,4 @@
-"""MINRES on a·u + Aᵀv = ∂L/∂x and A·u − b·v = ∂L/∂y, over the free entries with their curvatures a and b.
+"""MINRES on (Q + a)·u + Aᵀv = ∂L/∂x and A·u − b·v = ∂L/∂y, over the free entries with their curvatures a and b.
 
 It needs no factor. A group has no curvature at hand, so its unknowns and its equations are multiplied by its S, for
 which curvature·S = 1 − inverse step·S.
@@ -9,11 +9,12 @@ from typing import Any
 
 from ..._kernels.cpu.compiling import Indices, optional_routine, routine, share
 from ..._kernels.cpu.lanes import vectorised
+from ..._kernels.cpu.matrix import multiply
 from ..._kernels.cpu.sides import METRIC, SLOPE, SPARE, erase
 from ..limits import TRUSTED
 from ..rotation import error_estimate, most_iterations, null_level, rotate
 from .finish import Item
-from .linearise import ADJOINT, CURVATURE, GRAD, GROUPED, PINNED, linearise, respond
+from .linearise import ADJOINT, CURVATURE, GRAD, GROUPED, PINNED, SMOOTH, linearise, respond
 from .passes import (
     BACKWARD,
     COMMON_SLOTS,
@@ -73,7 +74,7 @@ def _pose(item: Item, free: Indices, split: int, squares: int) -> bool:
     for slot in range(SLOTS):
         erase((split + len(free) + 7) // 8 * 8, slots, slot)  # whole vectors of the loops below
     for c in range(n):
-        has_flat_column |= columns[CURVATURE, c] == 0
+        has_flat_column |= columns[CURVATURE, c] == 0 and columns[SMOOTH, c] == 0
         has_groups |= columns[CURVATURE, c] == GROUPED
     for k in range(len(free)):
         curvature, step = rows[CURVATURE, free[k]], rows[METRIC, free[k]]
@@ -81,7 +82,8 @@ def _pose(item: Item, free: Indices, split: int, squares: int) -> bool:
     call_pass(squares, None, None, item.A, free, slots, BACKWARD)
     for c in range(n):
         curvature, step = columns[CURVATURE, c], columns[METRIC, c]
-        weight = slots[OUTPUT, c] + curvature if curvature >= 0 and slots[OUTPUT, c] + curvature > 0 else step
+        weight = slots[OUTPUT, c] + curvature + columns[SMOOTH, c]
+        weight = weight if curvature >= 0 and weight > 0 else step
         slots[INPUT, c] = 1 / weight if curvature >= 0 or curvature == GROUPED else 0.0
         slots[SCALE, c] = math.sqrt(step if curvature == GROUPED else slots[INPUT, c])
         slots[DIAGONAL, c] = curvature / weight if curvature > 0 else 0.0
@@ -157,6 +159,8 @@ def _finish(slots: Any, null_part: Any) -> None:
 def _multiply(item: Item, free: Indices, task: int, has_groups: bool) -> None:
     if has_groups:
         apply_groups(item, free, INPUT, 0.0)
+    if item.Q.m:
+        multiply(item.Q, item.slots, OUTPUT, item.slots, INPUT)
     call_pass(item.products, None, None, item.A, free, item.slots, task)
     if has_groups:
         apply_groups(item, free, OUTPUT, 1.0)

@@ -17,8 +17,8 @@ from .cholesky import FIRST_ROW
 # Slots of such vectors. IS_COLUMN is 1 before the split and 0 from there on.
 INPUT, OUTPUT, IS_COLUMN, GOAL, SOLUTION, DIAGONAL, SCALE = range(7)
 # Four rows of A at a time, which quarters the loads and stores of `gram`.
-_GATHERED = 7
-COMMON_SLOTS = _GATHERED + 4
+GATHERED = 7
+COMMON_SLOTS = GATHERED + 4
 FORWARD, BACKWARD = 1, 2
 
 
@@ -59,13 +59,13 @@ def _weigh(slots: Any, target: Any, weights: Any) -> None:
 @vectorised(lanes=4, sums=4)
 def _four_dots(slots: Any, row: Any) -> tuple:
     entries = row[...]
-    return tuple([entries * slots[_GATHERED + r] for r in range(4)])
+    return tuple([entries * slots[GATHERED + r] for r in range(4)])
 
 
 @vectorised(lanes=4)
 def _add_four(factor: Any, row: Any, slots: Any, a: Any, b: Any, c: Any, d: Any) -> None:
-    factor[row] += (a * slots[_GATHERED] + b * slots[_GATHERED + 1]) + (
-        c * slots[_GATHERED + 2] + d * slots[_GATHERED + 3]
+    factor[row] += (a * slots[GATHERED] + b * slots[GATHERED + 1]) + (
+        c * slots[GATHERED + 2] + d * slots[GATHERED + 3]
     )
 
 
@@ -73,8 +73,8 @@ def _add_four(factor: Any, row: Any, slots: Any, a: Any, b: Any, c: Any, d: Any)
 def _dots(values: np.ndarray, pattern: Pattern, j: int, slots: np.ndarray) -> tuple:
     if pattern is None:
         return _four_dots(values.shape[1], slots, values[j])
-    return row_dot_pair(values, pattern, j, slots, _GATHERED, _GATHERED + 1) + row_dot_pair(
-        values, pattern, j, slots, _GATHERED + 2, _GATHERED + 3
+    return row_dot_pair(values, pattern, j, slots, GATHERED, GATHERED + 1) + row_dot_pair(
+        values, pattern, j, slots, GATHERED + 2, GATHERED + 3
     )
 
 
@@ -90,20 +90,20 @@ def gram(
     for first in range(0, count, 4):
         last, place = first + 4 if first + 4 < count else count, split_of(n) + first
         for r in range(4):
-            erase(n, slots, _GATHERED + r)
+            erase(n, slots, GATHERED + r)
             if first + r < last:
-                add_row(values, pattern, np.uint64(free[first + r]), 1.0, slots, _GATHERED + r)
+                add_row(values, pattern, np.uint64(free[first + r]), 1.0, slots, GATHERED + r)
             if count <= n:
-                _weigh(n, slots, _GATHERED + r, weights)
+                _weigh(n, slots, GATHERED + r, weights)
         for i in range(last if count <= n else 0):
             dots = _dots(values, pattern, np.uint64(free[i]), slots)
             for r in range(4):
                 factor[FIRST_ROW + first + r, i] += dots[r]
         for i in range(0 if count <= n else n):
-            a, b = slots[_GATHERED, i] * slots[weights, place], slots[_GATHERED + 1, i] * slots[weights, place + 1]
+            a, b = slots[GATHERED, i] * slots[weights, place], slots[GATHERED + 1, i] * slots[weights, place + 1]
             c, d = (
-                slots[_GATHERED + 2, i] * slots[weights, place + 2],
-                slots[_GATHERED + 3, i] * slots[weights, place + 3],
+                slots[GATHERED + 2, i] * slots[weights, place + 2],
+                slots[GATHERED + 3, i] * slots[weights, place + 3],
             )
             if abs(a) + abs(b) + abs(c) + abs(d) != 0:
                 _add_four(i + 1, factor, FIRST_ROW + i, slots, a, b, c, d)

@@ -1,7 +1,8 @@
-"""Solving a·u + Aᵀv = r and A·u − b·v = s over the free entries, with their curvatures a and b.
+"""Solving (Q + a)·u + Aᵀv = r and A·u − b·v = s over the free entries, with their curvatures a and b.
 
 The factor is that of a regularised system, with D for a and 1/W for b. It preconditions the generalised conjugate
 residual method, which is iterative refinement with each correction made orthogonal to the earlier ones.
+The factor is a dense one of the smaller side's Gram matrix, or a sparse one of the whole system.
 """
 
 import math
@@ -9,15 +10,18 @@ from typing import Any, NamedTuple
 
 from ..._kernels.cpu.compiling import Indices, Table, routine
 from ..._kernels.cpu.lanes import vectorised, where
-from ..._kernels.cpu.matrix import Matrix
+from ..._kernels.cpu.matrix import Matrix, multiply
 from ..._kernels.cpu.sides import assign, erase
 from ..limits import DIRECTIONS, LEAST_PIVOT, NULL
+from .analysis import Structure
 from .cholesky import FIRST_ROW, LEAST, SIGN, VECTOR, factorise, substitute
+from .ldl import factor_system, solve_system
 from .passes import (
     BACKWARD,
     COMMON_SLOTS,
     DIAGONAL,
     FORWARD,
+    GATHERED,
     GOAL,
     INPUT,
     IS_COLUMN,
@@ -32,13 +36,17 @@ from .passes import (
 # DIAGONAL holds a and −b, and WEIGHT 1/D and W. SCALE weighs a squared residual, and is 0 for a pinned column.
 # Each direction is followed by its image.
 WEIGHT, RESIDUAL, FIRST_DIRECTION = range(COMMON_SLOTS, COMMON_SLOTS + 3)
+# Two vectors by line, for the sparse factor. They take the place of those of `gram`.
+_BY_LINE, _WORK = GATHERED + 1, GATHERED + 2
 SLOTS = FIRST_DIRECTION + 2 * DIRECTIONS
 
 
 class Factored(NamedTuple):
-    """`products` is the address of the pass of that name."""
+    """`products` is the address of the pass of that name. A sparse factor has a `structure`, and is one row of `factor`."""
 
     A: Matrix
+    Q: Matrix
+    structure: Structure
     products: int
     free: Indices
     slots: Table
@@ -46,9 +54,29 @@ class Factored(NamedTuple):
 
 
 @routine
+def _spread(system: Factored, source: int, pinned: float) -> None:
+    """From the columns and the free rows to all lines."""
+    slots, n, split = system.slots, system.A.n, split_of(system.A.n)
+    assign(n, slots, _BY_LINE, 1.0, source)
+    for j in range(system.A.m):
+        slots[_BY_LINE, n + j] = pinned
+    for k in range(len(system.free)):
+        slots[_BY_LINE, n + system.free[k]] = slots[source, split + k]
+
+
+@vectorised(lanes=4)
+def _signed_diagonal(slots: Any) -> None:
+    slots[_WORK] = where(slots[IS_COLUMN] > 0, 1, -1) / slots[WEIGHT]
+
+
+@routine
 def factor(system: Factored, gram: int) -> None:
-    """On the smaller side."""
-    n, count, table = system.A.n, len(system.free), system.factor
+    n, count, table, slots = system.A.n, len(system.free), system.factor, system.slots
+    if system.structure.table_rows:
+        _signed_diagonal(split_of(n) + count, slots)
+        _spread(system, _WORK, -math.inf)
+        factor_system(system.structure, system.A, system.Q, slots[_BY_LINE], table[0], slots[_WORK])
+        return
     order, first = (count, split_of(n)) if count <= n else (n, 0)
     for k in range(order + 4):
         erase(order + 4, table, FIRST_ROW + k)
@@ -79,6 +107,15 @@ def precondition(system: Factored, target: int) -> None:
     """slots[target] = the solution of the regularised system for RESIDUAL."""
     slots, table, n, count = system.slots, system.factor, system.A.n, len(system.free)
     size, is_by_rows = split_of(n) + count, count <= n
+    if system.structure.table_rows:
+        _spread(system, RESIDUAL, 0.0)
+        solve_system(system.structure, table[0], slots[_BY_LINE], slots[_WORK])
+        erase(size, slots, target)
+        for k in range(n):
+            slots[target, k] = slots[_BY_LINE, k]
+        for k in range(count):
+            slots[target, size - count + k] = slots[_BY_LINE, n + system.free[k]]
+        return
     order, first, sign = (count, size - count, -1.0) if is_by_rows else (n, 0, 1.0)
     _weigh_residual(size, slots)
     call_pass(system.products, None, None, system.A, system.free, slots, FORWARD if is_by_rows else BACKWARD)
@@ -120,6 +157,8 @@ def _add(slots: Any, target: Any, factor: Any, source: Any) -> None:
 @routine
 def _multiply(system: Factored, size: int, target: int, source: int) -> None:
     _pose(size, system.slots, source)
+    if system.Q.m:
+        multiply(system.Q, system.slots, OUTPUT, system.slots, INPUT)
     call_pass(system.products, None, None, system.A, system.free, system.slots, FORWARD + BACKWARD)
     _image(size, system.slots, target)
 

@@ -12,23 +12,26 @@ from torch import Tensor
 from ..._kernels.cpu.arrays import Arrays, HostProblem, Tables, new_buffer
 from ..._kernels.cpu.compiling import Indices, Table, Vector, add_methods, entry_point, routine, share
 from ..._kernels.cpu.lanes import aligned_together, padded_length
-from ..._kernels.cpu.matrix import multiply, subtract_adjoint, with_values
+from ..._kernels.cpu.matrix import multiply, of_item, subtract_adjoint
 from ..._kernels.cpu.measure import FREE_COLUMN
 from ..._kernels.cpu.pieces import as_records
 from ..._kernels.cpu.primal import X_BAR
 from ..._kernels.cpu.rows import own
 from ..._kernels.cpu.sides import INVERSE_NORM, METRIC, POINT, SLOPE, Side, assign, erase, sums, value
 from ..._kernels.cpu.terms import entry_address
+from ..._kkt.cpu import ldl
 from ..._problem.solution import RUNNING
 from ..._support import threads
 from ..._support.tensors import to_numpy
+from ...functions._terms.packed import SLOTS
 from .. import rules
 from ..control import CERTIFICATE_FIELDS, NOTHING, Control, Controls
 from ..loop import is_acceptable, take_round
 from ..prepare import Setup
-from . import checks, epochs
+from . import checks, epochs, factored
 from .checks import keep, load_best
-from .memory import ANCHOR, COLUMN_SLOTS, FAMILY_ROW, GENERAL_ROW, ROW_SLOTS, SCALE, WORK_SLOTS, Item
+from .memory import ANCHOR, COLUMN_SLOTS, FAMILY_ROW, GENERAL_ROW, Q_DIAGONAL, ROW_SLOTS, SCALE, WORK_SLOTS, Factored, Item
+from .presolve import NOT_REDUCED, Presolve, Reduced
 
 # The entries of A that a thread visits before it comes back to Python: about a tenth of a second.
 _SLICE = 2e8
@@ -51,6 +54,9 @@ class Memory(NamedTuple):
     family_rows: Annotated[np.ndarray, numba.from_dtype(FAMILY_ROW)[:, ::1]]
     general_rows: Annotated[np.ndarray, numba.from_dtype(GENERAL_ROW)[:, ::1]]
     order: Annotated[np.ndarray, types.uint32[:, ::1]]
+    lines: Tables
+    line_tables: Tables
+    factors: Table
 
     column_metric: Table
     row_metric: Table
@@ -62,6 +68,7 @@ class Memory(NamedTuple):
     best_y: Table
     certificates: Table
     edges: Indices
+    reduced: Reduced
     lazy_epoch: int
     full_epoch: int
     resolve_entry: int
@@ -111,7 +118,7 @@ def _begin(item: Item, c: Control, x_kink: Vector, is_warm: bool) -> None:
 def _solve_items(
     problem: Arrays,
     memory: Memory,
-    buffers: tuple[Table, Table],
+    buffers: tuple[Table, Table, Table],
     controls: Controls,
     budget: float,
     is_watched: bool,
@@ -122,15 +129,28 @@ def _solve_items(
 
     An item that converges at its first turn leaves its memory, which is still in cache, to the next.
     """
-    h, J, slot = problem.h, problem.J, start
+    h, J, reduced, slot = problem.h, problem.J, memory.reduced, start
     for b in range(start, stop):
         c, alone = controls[b], controls[b : b + 1]
         if c.status != RUNNING or (c.wants_finish and budget > 0):
             continue
         is_new = c.slot < 0
         s = c.slot = slot if is_new else c.slot
+        size, pieces = len(reduced.is_family), reduced.pieces
         item = Item(
-            with_values(problem.A, problem.addresses[b if len(problem.addresses) > 1 else 0]),
+            of_item(problem.A, problem.addresses, b),
+            of_item(problem.Q, problem.Q_addresses, b),
+            Factored(
+                of_item(reduced.A, reduced.addresses, b),
+                reduced.structure,
+                reduced.kept,
+                reduced.merged,
+                reduced.targets,
+                reduced.ratios[own(reduced.ratios, b)],
+                reduced.is_family,
+                Side(size, not len(pieces), memory.line_tables[s], pieces, buffers[2], memory.lines[s]),
+                memory.factors[s],
+            ),
             memory.lazy_epoch if c.ridge > 0 else memory.full_epoch,
             memory.resolve_entry,
             Side(h.size, h.is_family, h.tables[own(h.tables, b)], h.pieces, buffers[0], memory.columns[s]),
@@ -149,14 +169,16 @@ def _solve_items(
             _fill(item.x, metric[own(metric, b)], norms[own(norms, b)])
             metric, norms = memory.row_metric, memory.inverse_row_norms
             _fill(item.y, metric[own(metric, b)], norms[own(norms, b)])
+            for k in range(item.Q.m):
+                item.x.slots[Q_DIAGONAL, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
             _begin(item, c, kink[own(kink, b)], memory.is_warm)
         c.budget, is_lazy = budget, c.ridge > 0
         if budget == 0:
             c.keeps, c.is_ending = NOTHING, True
             keep(item, alone)
-        while (
-            c.status == RUNNING and c.budget > 0 and not (c.wants_look or c.wants_finish) and (c.ridge > 0) == is_lazy
-        ):
+        while c.status == RUNNING and c.budget > 0 and (c.ridge > 0) == is_lazy:
+            if c.wants_look or c.wants_finish or c.wants_factor:
+                break
             is_first = c.round_epochs == 0
             take_round(item, alone)
             if is_watched and not is_first and c.epochs_left == c.round_epochs:
@@ -165,7 +187,8 @@ def _solve_items(
 
 
 class CpuBackend:
-    def __init__(self, problem: HostProblem, setup: Setup, start: tuple[Tensor, Tensor] | None) -> None:
+    def __init__(self, problem: HostProblem, setup: Setup, start: tuple[Tensor, Tensor] | None, presolve: Presolve | None = None) -> None:
+        """Without `presolve` there are no factored steps."""
         (m, n), count, arrays, controls = problem.packed.A.shape, problem.count, problem.arrays, setup.controls
         self.problem, self.batch, self.dtype = problem, problem.packed.batch, problem.matrix.values.dtype
         edges = _NO_EDGES if setup.blocks.number >= m else setup.blocks.edges().astype(np.uint32)
@@ -197,6 +220,9 @@ class CpuBackend:
             family_rows=(unused if is_general else records).view(FAMILY_ROW),
             general_rows=(records if is_general else unused).view(GENERAL_ROW),
             order=np.empty((count, setup.blocks.number if m else 0), np.uint32),
+            lines=np.empty((count, 0, 0)),
+            line_tables=np.empty((count, 0, 0)),
+            factors=unused,
             column_metric=np.ascontiguousarray(setup.column_metric),
             row_metric=np.ascontiguousarray(setup.row_metric),
             inverse_column_norms=np.ascontiguousarray(setup.inverse_column_norms),
@@ -206,23 +232,61 @@ class CpuBackend:
             best_y=results[1],
             certificates=results[2],
             edges=edges,
+            reduced=NOT_REDUCED,
             lazy_epoch=epochs.lazy_epoch.load(*problem.matrix.types) if lazy else 0,
             full_epoch=0,
             resolve_entry=0 if others or piece.wrappers or len(edges) else entry_address(piece.kernel),
             is_warm=start is not None,
         )
-        work = count * _TYPICAL_PASSES * (arrays.A.entries + 30 * (m + n))
+        self.presolve = presolve
+        if controls["is_factored"].any():
+            self._allow_factors(controls)
+        elif presolve is not None:
+            controls["factor_due"] = presolve.least_cost()
+        work = count * _TYPICAL_PASSES * (arrays.A.entries + arrays.Q.entries + 30 * (m + n))
         self.ranges = threads.split(count, work, 4 + int(work / _SLICE))
 
+    def _allow_factors(self, controls: np.ndarray) -> None:
+        assert self.presolve is not None and self.presolve.analysis is not None
+        for function in (ldl.factor_system, ldl.solve_system, *factored.ROUTINES):
+            function.load()
+        count, reduced = len(controls), self.presolve.reduced
+        length = padded_length(len(reduced.is_family))
+        shapes = (factored.LINE_SLOTS, length), (SLOTS, length), (self.presolve.analysis.size,)
+        lines, tables, factors = aligned_together(*[(count, *shape) for shape in shapes])
+        self.memory = self.memory._replace(lines=lines, line_tables=tables, factors=factors, reduced=reduced)
+        controls["factor_cost"], controls["solve_cost"] = self.presolve.costs()
+
+    def _consider_factors(self, controls: np.ndarray, items: np.ndarray) -> None:
+        """For the items of this mask, whose steps by rows have cost too much."""
+        assert self.presolve is not None
+        cost = self.presolve.usual_cost(float(controls["spent"][items].max()))
+        controls["wants_factor"], controls["factor_due"][items] = False, cost
+        if (items := items & (controls["spent"] >= cost)).any():
+            if self.memory.reduced is NOT_REDUCED:
+                self._allow_factors(controls)
+            afresh = {"is_factored": True, "may_floor": False, "ridge": 0, "since_restart": 0, "in_all": 1, "share": 1}
+            for name, value in (afresh | {"epoch_cost": controls["solve_cost"][0], "last_step": math.inf}).items():
+                controls[name][items] = value
+            chosen = controls[items]
+            rules.plan(chosen)
+            controls[items] = chosen
+
     def _call(self, controls: np.ndarray, budget: float, is_watched: bool) -> None:
+        h, J = self.arrays.h, self.arrays.J
+
         def task(start: int, stop: int) -> None:
-            buffers = new_buffer(self.arrays.h), new_buffer(self.arrays.J, self.largest_block)
+            lines = len(self.memory.reduced.is_family), self.memory.reduced.pieces
+            sides = (h.size, h.pieces), (J.size, J.pieces, self.largest_block), lines
+            buffers = tuple([new_buffer(*side) for side in sides])
             _solve_items(self.arrays, self.memory, buffers, controls, budget, is_watched, start, stop)
 
         threads.run(task, self.ranges)
 
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
-        if not (self.memory.full_epoch or controls["ridge"].all()):
+        if (items := controls["wants_factor"] & (controls["status"] == RUNNING)).any():
+            self._consider_factors(controls, items)
+        if not (self.memory.full_epoch or (controls["is_factored"] | (controls["ridge"] > 0)).all()):
             self.memory = self.memory._replace(full_epoch=epochs.full_epoch.load(*self.problem.matrix.types))
         running = max(int(np.count_nonzero((controls["status"] == RUNNING) & ~controls["wants_finish"])), 1)
         self._call(controls, float(_SLICE * min(len(self.ranges), torch.get_num_threads()) / running), is_watched)

@@ -8,15 +8,17 @@ import numpy as np
 from ..._kernels.cpu.compiling import optional_routine, routine
 from ..._kernels.cpu.lanes import larger, vectorised, where
 from ..._kernels.cpu.matrix import call_multiply, multiply, multiply_squares, subtract_adjoint
-from ..._kernels.cpu.measure import both_sums, certify, error_of, repaired
+from ..._kernels.cpu.measure import Fields, both_sums, certify, error_of, repaired
 from ..._kernels.cpu.primal import X_BAR
-from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, assign, erase, prox, value
+from ..._kernels.cpu.sides import INVERSE_NORM, METRIC, POINT, PROX, SLOPE, SPARE, assign, erase, prox, value
 from ..._kernels.cpu.terms import call_resolve_entry
+from ..._problem.certificate import Sums, smooth_noise, with_smooth_part
 from ..._problem.solution import RUNNING
 from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
 from ..control import LAST, MEAN, NOTHING, Candidate, Control, Controls
 from ..rules import UNMOVED, squared_allowance
-from .memory import ANCHOR, EARLIER_IMAGE, RIVAL, RIVAL_SLOPE, SCALE, TOTAL, Item
+from .factored import restart_lines, show_points
+from .memory import ANCHOR, EARLIER_IMAGE, Q_DIAGONAL, RIVAL, RIVAL_SLOPE, SCALE, TOTAL, WHOLE_SLOPE, Item
 
 INF = math.inf
 
@@ -37,14 +39,34 @@ def warm_prox(item: Item, point: int, slope: int, balance: float, is_first: bool
         rows[PROX, j] = call_resolve_entry(item.resolve_entry, table[0, j], table[1, j], pull, t, share, row.logit)[0]
 
 
+@vectorised(lanes=4, sums=2, maxima=1)
+def _subtract_gradient(columns: Any, point: Any, slope: Any) -> tuple:
+    """WHOLE_SLOPE comes as Qx."""
+    x, gradient = columns[point], columns[WHOLE_SLOPE]
+    columns[WHOLE_SLOPE] = columns[slope] - gradient
+    return x * gradient, columns[Q_DIAGONAL] * x * x, abs(gradient * columns[INVERSE_NORM])
+
+
+@routine
+def _certify(item: Item, c: Control, point: int, slope: int) -> tuple[Sums, Sums, Fields]:
+    product = squares = size = 0.0
+    if item.Q.m:
+        multiply(item.Q, item.x.slots, WHOLE_SLOPE, item.x.slots, point)
+        product, squares, size = _subtract_gradient(item.x.size, item.x.slots, point, slope)
+    x, y = both_sums(item.x, item.y, (point, WHOLE_SLOPE if item.Q.m else slope), (point, slope), c.known)
+    x, noise = with_smooth_part(x, product / 2, product, size), smooth_noise(squares, c.known)
+    return x, y, certify(item.x, item.y, point, slope, x, y, c.most_objective, c.known, noise)
+
+
 @routine
 def _measure_point(item: Item, c: Control, found: Candidate, point: int, slope: int) -> None:
-    (x, y), w = both_sums(item.x, item.y, (point, slope), (point, slope), c.known), c.balance
-    fields = certify(item.x, item.y, point, slope, x, y, c.most_objective, c.known)
+    (x, y, fields), w = _certify(item, c, point, slope), c.balance
     found.objective, found.x_size = fields[0], math.sqrt(x.squares / c.known.columns)
     found.error = found.estimate = error_of(fields)
     if c.can_repair and fields[3] <= c.tol:
         found.estimate = error_of(repaired(item.A, item.x, item.y, point, slope, x, y, fields, c.free, c.known))
+    if c.has_factor:
+        return
     prox(item.x, point, slope, w)
     if item.resolve_entry and not c.has_fixed_blocks:
         warm_prox(item, point, slope, 1 / w, c.in_all == 0)
@@ -64,10 +86,12 @@ def _mean_of_rows(rows: Any, inverse_time: Any) -> None:
 @routine
 def measure(item: Item, controls: Controls) -> None:
     c, m, n, rows, columns = controls[0], item.y.size, item.x.size, item.y.slots, item.x.slots
+    if c.has_factor:
+        show_points(item, c)
     if c.rival == NOTHING:
-        if c.round_epochs > 0:
+        if c.round_epochs > 0 and not c.has_factor:
             multiply(item.A, rows, SLOPE, columns, POINT)
-    else:
+    elif not (c.has_factor and c.rival == MEAN):
         is_mean = c.rival == MEAN
         assign(n, columns, RIVAL, 1 / c.since_restart if is_mean else 0.0, TOTAL)
         _mean_of_rows(m, rows, 1 / c.since_restart if is_mean else 0.0)
@@ -103,8 +127,7 @@ def keep(item: Item, controls: Controls) -> None:
                 stored[k] = np.float32(side.slots[point, k]) if is_single else side.slots[point, k]
     if c.is_ending:
         load_best(item, RIVAL, RIVAL_SLOPE)
-        x, y = both_sums(item.x, item.y, (RIVAL, RIVAL_SLOPE), (RIVAL, RIVAL_SLOPE), c.known)
-        fields = certify(item.x, item.y, RIVAL, RIVAL_SLOPE, x, y, c.most_objective, c.known)
+        x, y, fields = _certify(item, c, RIVAL, RIVAL_SLOPE)
         if c.can_repair:
             fields = repaired(item.A, item.x, item.y, RIVAL, RIVAL_SLOPE, x, y, fields, c.free, c.known)
         for k in range(len(item.certificate)):
@@ -195,6 +218,11 @@ def restart(item: Item, controls: Controls) -> None:
             erase(side.size, side.slots, TOTAL)
         if c.restarts_from == MEAN:
             assign(item.x.size, item.x.slots, X_BAR, 1.0, POINT)
+    if c.is_factored:
+        c.members, c.share = 1, 1.0
+        if c.has_factor:
+            restart_lines(item, c)
+        return
     if c.needs_metric:
         _floor_metric(item.x.size, item.x.slots, item.x.table, c.balance)
         erase(item.y.size, item.y.slots, SPARE)

@@ -33,6 +33,7 @@ from ..._kernels.cpu.terms import POINT as BUFFER_POINT
 from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
 from ..control import Control, Controls
 from ..rules import shuffle
+from .factored import take_steps
 from .memory import RESPONSE, TOTAL, GeneralRows, Item
 
 V, U = range(2)
@@ -302,6 +303,9 @@ def advance(item: Item, controls: Controls) -> bool:
     c = controls[0]
     if c.round_epochs == 0:
         return True
+    if c.is_factored:
+        take_steps(item, c)
+        return c.epochs_left == 0
     if c.epochs_left == c.round_epochs:
         _open_round(item, c)
     while c.epochs_left > 0 and c.budget > 0:

@@ -5,18 +5,20 @@ from typing import Annotated, NamedTuple, TypeAlias
 import numba
 import numpy as np
 
+from ..._kernels.cpu.arrays import Integers
 from ..._kernels.cpu.compiling import Indices, Table, Vector
 from ..._kernels.cpu.matrix import Matrix
 from ..._kernels.cpu.measure import FREE_COLUMN
 from ..._kernels.cpu.primal import OFFSET
 from ..._kernels.cpu.sides import Side
+from ..._kkt.cpu.analysis import Structure
 
 # Further slots of both sides. The rival of the last point and its slope; the point at the last restart; and towards
 # the mean, the sum of x over the epochs, or the lag of y (see `State`).
 RIVAL, RIVAL_SLOPE, ANCHOR, TOTAL = range(FREE_COLUMN + 1, FREE_COLUMN + 5)
-# Only beside x: the metric before h's curvature is allowed for.
-SCALE = TOTAL + 1
-COLUMN_SLOTS = SCALE + 1
+# Only beside x: the metric before h's curvature is allowed for; Q's diagonal; and a slope less Qx.
+SCALE, Q_DIAGONAL, WHOLE_SLOPE = range(TOTAL + 1, TOTAL + 4)
+COLUMN_SLOTS = WHOLE_SLOPE + 1
 # Only beside y: Ax at the check before.
 EARLIER_IMAGE = TOTAL + 1
 ROW_SLOTS = EARLIER_IMAGE + 1
@@ -34,6 +36,20 @@ FamilyRows: TypeAlias = Annotated[np.ndarray, numba.from_dtype(FAMILY_ROW)[::1]]
 GeneralRows: TypeAlias = Annotated[np.ndarray, numba.from_dtype(GENERAL_ROW)[::1]]
 
 
+class Factored(NamedTuple):
+    """One item's part of a `Reduced`, with its `lines` as one side, and its factor."""
+
+    A: Matrix
+    structure: Structure
+    kept: Integers
+    merged: Integers
+    targets: Integers
+    ratios: Vector
+    is_family: Vector
+    lines: Side
+    factor: Vector
+
+
 class Item(NamedTuple):
     """One problem and its memory.
 
@@ -44,6 +60,8 @@ class Item(NamedTuple):
     """
 
     A: Matrix
+    Q: Matrix
+    factored: Factored
     epoch: int
     resolve_entry: int
     x: Side

@@ -10,6 +10,7 @@ from ..._support.pickles import renamed
 from ..._support.tensors import INF, Value, broadcast, is_number, like, shape_of
 from .base import TILTED, Outline, Support, Term, Unwrapped, dual_value_by_prox, narrow_values
 from .family import Family, product
+from .smooth import Smooth, prox_part
 
 
 class Tilted(Term):
@@ -140,6 +141,8 @@ class Stack(Term):
         ranges: list[tuple[Term, int, int]] = []
         offset = 0
         for term, size in zip(terms, sizes):
+            if isinstance(term, Smooth):
+                term._refuse()
             ranges += [(part, offset + start, offset + stop) for part, start, stop in term.parts(size) if stop > start]
             offset += size
         return Stack(ranges, prototype) if len(ranges) > 1 else ranges[0][0] if ranges else Family()
@@ -237,6 +240,10 @@ def add(first: Term, second: Term) -> Term | None:
     """first + second, or None if the sum has no exact prox."""
     if isinstance(first, Family) and isinstance(second, Family):
         return first.plus(second)
+    if smooth := [term for term in (first, second) if isinstance(term, Smooth)]:
+        inner = add(prox_part(first), prox_part(second))
+        summands = tuple([summand for term in smooth for summand in term.summands])
+        return None if inner is None else Smooth(inner, summands, smooth[0].zeros)
     if isinstance(second, Stack) or (isinstance(first, Family) and first.is_quadratic()):
         first, second = second, first
     if isinstance(first, Stack):
@@ -251,6 +258,8 @@ def add(first: Term, second: Term) -> Term | None:
     if not isinstance(second, Family) or not second.is_quadratic():
         return None
     curvature, kink = second.curvature, second.kink
+    if all([is_number(value, 0.0) for value in (curvature, second.right, second.offset)]):
+        return first
     if first.group > 1 and shape_of(curvature)[-1:] not in ((), (1,)):
         return None
     pull = product(curvature, kink)

@@ -1,0 +1,76 @@
+"""Matrices on new patterns: without their zeros, one above the other, and symmetric."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support.tensors import Shape, broadcast, to_numpy
+from ._dense import Dense
+from ._sparse import Sparse
+
+# With a larger share of nonzeros, a dense row is the quicker one to read.
+_SPARSE_DENSITY = 0.25
+# Below this many entries, looking for zeros costs more than it saves.
+_FEWEST_ENTRIES = 2**9
+_SAMPLE = 31
+
+
+def _on_places(values: Tensor, places: np.ndarray, shape: tuple[int, int]) -> Sparse:
+    """`places` are the rising flat indices of the values."""
+    m, n = shape
+    indptr, indices = np.searchsorted(places, np.arange(0, (m + 1) * n, n)), (places % n).astype(np.int32)
+    return Sparse(values, torch.from_numpy(indptr), torch.from_numpy(indices).to(values.device), n)
+
+
+def is_mostly_zeros(matrix: Tensor) -> bool:
+    """By some rows of the first item of (..., m, n), which must be readable."""
+    m, n = matrix.shape[-2:]
+    if m * n < _FEWEST_ENTRIES or not matrix.numel():
+        return False
+    sample = to_numpy(matrix)[(0,) * (matrix.dim() - 2)][:: max(m // _SAMPLE, 1)]
+    return bool(np.count_nonzero(sample != 0) <= _SPARSE_DENSITY * sample.size)
+
+
+def without_zeros(A: Dense) -> Sparse:
+    """A constant, on the entries that are nonzero in some item."""
+    flat = to_numpy(A.values).reshape(*A.batch_shape, A.shape[0] * A.shape[1])
+    places = np.flatnonzero((flat != 0).any(tuple(range(flat.ndim - 1))) if A.batch_shape else flat != 0)
+    return _on_places(torch.from_numpy(flat.take(places, -1)).to(A.values.device), places, A.shape)
+
+
+def as_sparse(A: Dense | Sparse) -> Sparse:
+    """Zeros are kept if a gradient is owed to them."""
+    if isinstance(A, Sparse):
+        return A
+    if A.values.requires_grad and torch.is_grad_enabled():
+        return _on_places(A.values.flatten(-2), np.arange(A.shape[0] * A.shape[1]), A.shape)
+    return without_zeros(A)
+
+
+def stacked(parts: list[Sparse]) -> Sparse:
+    """One above the other."""
+    batch: Shape = ()
+    pointers = [parts[0].indptr[:1]]
+    for part in parts:
+        batch = broadcast(batch, part.batch_shape) or ()
+        pointers.append(part.indptr[1:] + sum([len(earlier.indices) for earlier in parts[: len(pointers) - 1]]))
+    values = torch.cat([part.values.expand(*batch, -1) for part in parts], -1)
+    return Sparse(values, torch.cat(pointers), torch.cat([part.indices for part in parts]), parts[0].shape[1])
+
+
+def symmetriser(Q: Sparse) -> Callable[[Tensor], Sparse]:
+    """From values on this pattern to (Q + Qᵀ)/2."""
+    rows, columns, n = to_numpy(Q.rows()), to_numpy(Q.indices).astype(np.int64), Q.shape[0]
+    places, targets = np.unique(np.concatenate([rows * n + columns, columns * n + rows]), return_inverse=True)
+    return _Symmetriser(_on_places(Q.values.new_empty(0), places, Q.shape), torch.from_numpy(targets))
+
+
+class _Symmetriser:
+    def __init__(self, pattern: Sparse, targets: Tensor) -> None:
+        self.pattern, self.targets = pattern, targets.to(pattern.indices.device)
+
+    def __call__(self, values: Tensor) -> Sparse:
+        zeros = values.new_zeros(*values.shape[:-1], len(self.pattern.indices))
+        return self.pattern.with_values(zeros.index_add(-1, self.targets, torch.cat([values, values], -1), alpha=0.5))
