@@ -94,7 +94,9 @@ def _compiled_choice(host: "HostProblem", is_rough: bool) -> Choice:
     return sparse if sparse.cost < dense.cost else dense
 
 
-def choose_factor(packed: Packed, runs_on_cpu: bool, is_rough: bool = False, host: "HostProblem | None" = None) -> Choice:
+def choose_factor(
+    packed: Packed, runs_on_cpu: bool, is_rough: bool = False, host: "HostProblem | None" = None
+) -> Choice:
     """The cheapest. If `is_rough`, the cost of a sparse factor is a lower bound that needs no pass over A."""
     A, (m, n), count = packed.A, packed.A.shape, max(count_items(packed.batch), 1)
     if A.values.device.type == "mps":

@@ -85,7 +85,9 @@ def fixed_point_steps(saddle: Saddle, x: Tensor, y: Tensor) -> tuple[Tensor, Ten
 def arguments(saddle: Saddle, at: Point) -> tuple[Tensor, Tensor]:
     """Those of the two `resolve`s."""
     of_h = at.t * at.x - saddle.A.adjoint(at.y) + at.x_nudge
-    return of_h - saddle.h.gradient(at.x) if isinstance(saddle.h, Smooth) else of_h, at.s * at.y + saddle.A.forward(at.x) + at.y_nudge
+    return of_h - saddle.h.gradient(at.x) if isinstance(saddle.h, Smooth) else of_h, at.s * at.y + saddle.A.forward(
+        at.x
+    ) + at.y_nudge
 
 
 def fixed_point_map(saddle: Saddle, at: Point) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from typing import Annotated, Any, Protocol, TypeAlias
 import numba
 import numpy as np
 
-from .._kernels.cpu.compiling import entry_point, inlined, record_type
+from .._kernels.cpu.compiling import Vector, entry_point, inlined, record_type
 from .limits import MOST_SIGMA, STALE
 
 INF = math.inf
@@ -71,13 +71,30 @@ def take_step(kernels: Any, finishes: np.ndarray) -> None:
         kernels.try_step(finishes)
 
 
+@inlined
+def begin_item(c: Any, most_factorisations: int, data_eps: float) -> None:
+    c.status, c.action, c.is_plain, c.has_factor, c.sigma, c.data_eps = (
+        WORKING,
+        NOTHING,
+        True,
+        False,
+        MOST_SIGMA,
+        data_eps,
+    )
+    c.best_error, c.last_error, c.center_error, c.plain_steps = INF, INF, 0.0, _FIRST_PLAIN_STEPS
+    c.steps, c.factorisations, c.most_factorisations, c.is_searching = 0, 0, most_factorisations, False
+
+
+@entry_point
+def _begin(finishes: Finishes, most_factorisations: Vector, data_eps: float) -> None:
+    for b in range(len(finishes)):
+        if most_factorisations[b] > 0:
+            begin_item(finishes[b], int(most_factorisations[b]), data_eps)
+
+
 def begin(finishes: np.ndarray, items: np.ndarray, most_factorisations: Any, data_eps: float) -> None:
     """Start afresh on the items of this mask."""
-    first = np.zeros(1, FINISH)
-    first["status"], first["is_plain"], first["sigma"], first["data_eps"] = WORKING, True, MOST_SIGMA, data_eps
-    first["best_error"], first["last_error"], first["plain_steps"] = INF, INF, _FIRST_PLAIN_STEPS
-    finishes[items] = first
-    finishes["most_factorisations"] = most_factorisations
+    _begin(finishes, np.where(items, most_factorisations, 0.0), data_eps)
 
 
 @inlined

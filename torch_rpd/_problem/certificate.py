@@ -108,7 +108,9 @@ def with_smooth_part(x: Any, value: Any, product: Any, size: Any) -> Any:
     `product` is <∇s(x), x>, and `size` the largest entry of ∇s over its column's norm.
     """
     conjugate, coupling = x.conjugate + product - value, x.coupling + abs(product)
-    return Sums(x.value + value, conjugate, x.excess, coupling, x.squares, x.weighted_squares, x.violation, larger(x.size, size))
+    return Sums(
+        x.value + value, conjugate, x.excess, coupling, x.squares, x.weighted_squares, x.violation, larger(x.size, size)
+    )
 
 
 def smooth_noise(squares: Any, known: Any) -> Any:

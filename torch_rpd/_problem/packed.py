@@ -67,7 +67,11 @@ class Packed(NamedTuple):
         return [like(value, self.A.values) for value in values] if torch.compiler.is_compiling() else values
 
     def structure(self) -> Structure:
-        h, J, runs = as_integers(self.h.pieces), as_integers(self.J.pieces), [k for run in self.blocks.runs for k in run]
+        h, J, runs = (
+            as_integers(self.h.pieces),
+            as_integers(self.J.pieces),
+            [k for run in self.blocks.runs for k in run],
+        )
         return Structure(h, J, [*self.batch, *self.A.shape], runs, *_pattern(self.A), *_pattern(self.Q))
 
     def in_float64(self) -> "Packed":
@@ -109,7 +113,11 @@ def with_matrix(saddle: Saddle, options: Options) -> Saddle:
     ):
         return saddle
     matrix = saddle.A._as_matrix(saddle.prototype)
-    return saddle if matrix is None or pack_with_quadratic(saddle._replace(A=matrix)) is None else saddle._replace(A=matrix)
+    return (
+        saddle
+        if matrix is None or pack_with_quadratic(saddle._replace(A=matrix)) is None
+        else saddle._replace(A=matrix)
+    )
 
 
 def widened(saddle: Saddle) -> Saddle:

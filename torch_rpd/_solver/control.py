@@ -40,10 +40,11 @@ CONTROL = record_type(
         "best_error best_objective best_epochs most_objective most_x_size final_error "
         "caution wanted_epochs next_look "
         "spent finish_cost next_finish "  # in entries of A: the work so far, a Newton step's, and that before a finish
+        "balance_limit "  # the factor by which the next restart may change the balance; below 1 if it has been falling
         "factor_cost solve_cost "  # in entries of A, for factored steps
         "factor_due "  # the work from which to go over to factored steps, or once on them, to factor anew
         "aim met_epochs",  # the error at which to try the finish, and the epochs after which `tol` was first met
-        int: "status slot attempts "
+        int: "status slot attempts most_factorisations "
         "pending "  # the status if the finish fails
         "free "  # the coordinate of x on which h is 0, or −1
         "members "  # blocks in the working set
@@ -54,7 +55,7 @@ CONTROL = record_type(
         np.uint64: "random",
         bool: "has_fixed_blocks is_family is_quadratic is_smooth may_pin may_floor can_repair "
         "is_factored wants_factor has_factor "
-        "is_floored needs_metric is_ending is_stuck wants_look wants_finish is_warm "
+        "is_floored needs_metric is_ending is_stuck wants_look wants_finish is_polished is_warm "
         "insists",  # on the finish, even past `tol`
     },
     known=CONSTANTS,

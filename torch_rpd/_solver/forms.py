@@ -42,7 +42,7 @@ Start = tuple[Tensor, Tensor] | None
 
 def _with_finish(run: Run, packed: Packed | None, settings: Settings) -> Run:
     if packed is not None and settings.polish is not False:
-        run.polisher = Polisher(packed, run.host, run.controls, settings)
+        run.polisher = Polisher(packed, run.host, run.backend, run.controls, settings)
     return run
 
 
@@ -59,7 +59,10 @@ def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) ->
     if presolve is not None and has_quadratic and not presolve.analyse(MOST_FACTOR_COST):
         return _in_torch(saddle, start, settings, "torch")
     blocks = saddle.blocks if settings.has_fixed_blocks else indivisible_blocks(saddle.J, saddle.A.shape[0])
-    seen, diagonals = saddle._replace(A=host.A, h=prox_part(saddle.h)), host.arrays.Q_diagonals if has_quadratic else None
+    seen, diagonals = (
+        saddle._replace(A=host.A, h=prox_part(saddle.h)),
+        host.arrays.Q_diagonals if has_quadratic else None,
+    )
     setup = prepare(seen, HostProducts(host), blocks, settings, AT_HAND, presolve and presolve.is_cheap, diagonals)
     run = Run(saddle, CpuBackend(host, setup, start, presolve), setup.controls)
     run.host = host

@@ -38,8 +38,8 @@ def take_round(kernels: Any, controls: np.ndarray) -> None:
         plan(controls)
 
 
-def is_acceptable(errors: np.ndarray, controls: np.ndarray) -> np.ndarray:
-    """A finished point must meet `tol`, or be no worse than the best so far."""
+def is_acceptable(errors: Any, controls: Any) -> Any:
+    """A finished point must meet `tol`, or be no worse than the best so far. For arrays, or for one item."""
     return errors <= np.maximum(controls["tol"], np.minimum(controls["best_error"], np.sqrt(controls["known"]["eps"])))
 
 

@@ -54,6 +54,14 @@ _FIRST_SHARE = 0.5
 _STALLED_GROWTH, _STALLED_EPOCHS = 2.0, 300.0
 # Insisting ends after so many attempts, or once the epochs since `tol` was met exceed this factor and this number.
 _MOST_ATTEMPTS, _INSISTING_GROWTH, _INSISTING_EPOCHS = 6, 10.0, 1000.0
+# A Newton step this cheap costs no more than a check, so the finish is tried from any start.
+_TINY_COST = 5e3
+# Factorisations for one attempt: from the start, at least, and at most. In between, the epochs' cost decides.
+_FROM_A_START, _FEWEST, _MOST = 3, 5, 200
+# The last of several attempts may take this many times more.
+_LAST = 4
+# After a failure, the error must fall by this factor. The epochs must also cost as much again, and as much as it did.
+_CLOSER = 30.0
 # No more epochs can make the finish easier than it is from this error.
 _AS_GOOD_AS_EXACT = 1e-10
 # A prox by Moreau's identity leaves a pinned entry in place only to this many times eps.
@@ -141,7 +149,7 @@ def _is_time_to_finish(c: Any, has_ended: bool) -> bool:
     if has_ended:
         return c.status == CONVERGED or (c.status != NUMERICAL_FAILURE and c.best_error <= c.aim)
     if c.round_epochs == 0:
-        return c.is_warm or estimate <= c.aim
+        return c.is_warm or estimate <= c.aim or (c.insists and c.finish_cost <= _TINY_COST)
     due = c.next_finish if c.attempts else _FIRST_SHARE * c.finish_cost
     is_close = estimate <= c.aim and (c.spent >= due or estimate <= _AS_GOOD_AS_EXACT)
     return is_close or (c.spent >= _STALLED_GROWTH * due and c.epochs >= _STALLED_EPOCHS)
@@ -152,7 +160,11 @@ def _rebalance(c: Any, point: Any) -> None:
     # Halfway to ‖Δy‖/‖Δx‖. It is NaN if neither has moved.
     change = math.sqrt(math.sqrt(point.y_travel / point.x_travel) / c.balance)
     if change == change:
-        c.balance *= min(max(change, 1 / MOST_CHANGE), MOST_CHANGE)
+        low, high = min(c.balance_limit, 1 / MOST_CHANGE), max(c.balance_limit, MOST_CHANGE)
+        c.balance *= min(max(change, low), high)
+        # A factored run is too short to make up for a bad first balance tenfold at a time.
+        if c.is_factored:
+            c.balance_limit = high * MOST_CHANGE if change > high else low / MOST_CHANGE if change < low else 1.0
     c.balance = min(max(c.balance, c.least_balance), c.most_balance)
     if c.balance < _LEAST_ACCELERATION * c.ridge and c.free < 0:
         c.balance = c.ridge
@@ -244,3 +256,29 @@ def plan(controls: Controls) -> None:
             epochs = min(min(max(6 * paying, c.in_all / 8), max(c.wanted_epochs, paying)), _MOST_EPOCHS)
         epochs = max(min(epochs, (5 if c.is_factored else 2) + 2 * c.in_all), 2.0)
         c.round_epochs = c.epochs_left = int(min(epochs, (c.max_epochs - c.epochs) / max(c.share, 1e-9)))
+
+
+@entry_point
+def plan_finish(controls: Controls) -> None:
+    """For the items that wait for it: how many factorisations it may take."""
+    for b in range(len(controls)):
+        c = controls[b]
+        affordable = int(min(max((TRIVIAL_COST + c.spent) / c.finish_cost, _FEWEST), _MOST))
+        # The last attempt has no later one to leave the work to.
+        is_last = c.pending != RUNNING and c.attempts > 0
+        c.most_factorisations = _FROM_A_START if c.in_all == 0 else _LAST * affordable if is_last else affordable
+
+
+@entry_point
+def close_finish(controls: Controls) -> None:
+    """After an attempt, and its point's certificate: the status, or when to try again."""
+    for b in range(len(controls)):
+        c = controls[b]
+        if c.status != RUNNING or not c.wants_finish:
+            continue
+        c.wants_finish, c.status = False, c.pending
+        if c.is_polished:
+            c.status = CONVERGED if c.final_error <= c.tol else PRECISION_LIMIT
+        elif c.in_all > 0:
+            c.aim, c.attempts = min(c.aim, c.best_error) / _CLOSER, c.attempts + 1
+            c.next_finish = c.spent + max(c.spent, c.most_factorisations * c.finish_cost)

@@ -36,8 +36,8 @@ class Run:
         """Work for a fraction of a second, or until the next check. Returns whether any item is unfinished."""
         controls, status = self.controls, self.controls["status"]
         self.backend.take_rounds(controls, is_watched)
-        if self.polisher is not None:
-            self.polisher.attempt(self.backend, controls)
+        if self.polisher is not None and RUNNING in status:
+            self.polisher.attempt(controls)
         if not np.count_nonzero(status):
             return False
         # An item that has given up gets one last look.
@@ -69,13 +69,13 @@ class Run:
 
     def outcome(self) -> Outcome:
         (x, y, certificate), status = self.backend.best(self.controls), self.controls["status"].copy()
-        verdict = Verdict(self._tensor(status), self._floats(np.ceil(self.controls["epochs"])), certificate)
-        outcome = Outcome(x, y, verdict, not np.count_nonzero(status), self.host)
-        if self.polisher is None or not self.polisher.is_polished.any():
-            return outcome
-        is_polished, conditions = self.polisher.is_polished, self.polisher.conditions
-        verdict = verdict._replace(polished=self._tensor(is_polished.copy()))
-        return outcome._replace(verdict=verdict, conditions=conditions, is_exact=bool(is_polished.all()))
+        fields = self._tensor(status), self._floats(np.ceil(self.controls["epochs"])), certificate
+        polished = np.count_nonzero(self.controls["is_polished"])
+        if self.polisher is None or not polished:
+            return Outcome(x, y, Verdict(*fields), not np.count_nonzero(status), self.host)
+        verdict = Verdict(*fields, self._tensor(self.controls["is_polished"].copy()))
+        has_converged, is_exact = not np.count_nonzero(status), bool(polished == len(status))
+        return Outcome(x, y, verdict, has_converged, self.host, self.polisher.conditions, is_exact)
 
     def most_epochs(self) -> float:
         return float(self.controls["epochs"].max())

@@ -17,10 +17,9 @@ from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .products import Products, on_host
 
-# Equilibration ends when a pass changes the logarithms of the metric by less than this, as a root mean square. More
-# passes than the second figure did not help on any linear program that was tried.
-_SETTLED, _MOST_PASSES = 0.4, 20
-# The same for the geometric scaling, whose passes change little long before it is done.
+# A matrix is even if a pass changes the logarithms of its metric by less than this, as a root mean square.
+_SETTLED = 0.4
+# The same for the end of the geometric scaling, whose passes change little long before it is done.
 _GEOMETRICALLY_SETTLED, _MOST_GEOMETRIC_PASSES = 0.005, 100
 
 
@@ -137,14 +136,14 @@ def geometric(saddle: Saddle, row_norms: np.ndarray, metric: np.ndarray, rows: L
 def for_constraints(
     saddle: Saddle, products: Products, row_norms: np.ndarray, metric: np.ndarray, rows: Lines
 ) -> np.ndarray:
-    """The rows of a loss are on one scale already; those of constraints need not be."""
+    """The rows of a loss are on one scale already; those of constraints need not be.
+
+    Only one pass of Sinkhorn's iteration follows the geometric scaling. On most linear programs that iteration has no
+    limit: it drives the scales apart by a factor at each pass, until some columns no longer move.
+    """
     is_uneven = _equilibrated(products, saddle.J, metric, rows)[1]
-    if is_uneven.any():
-        metric = np.where(is_uneven, geometric(saddle, row_norms, metric, rows), metric)
-    for _ in range(_MOST_PASSES):
-        if not is_uneven.any():
-            break
-        following, has_moved = _equilibrated(products, saddle.J, metric, rows)
-        is_uneven = is_uneven & has_moved
-        metric = np.where(is_uneven, following, metric)
-    return metric
+    if not is_uneven.any():
+        return metric
+    metric = np.where(is_uneven, geometric(saddle, row_norms, metric, rows), metric)
+    following, has_moved = _equilibrated(products, saddle.J, metric, rows)
+    return np.where(is_uneven & has_moved, following, metric)

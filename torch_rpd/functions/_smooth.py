@@ -95,7 +95,9 @@ class Differentiable(BuiltIn):
     def __init__(self, function: Callable[[Tensor], Tensor], lipschitz: Any = None) -> None:
         super().__init__()
         if not callable(function):
-            raise TypeError(f"Differentiable's function must be callable, as in lambda x: x.exp().sum(-1), got {function!r}")
+            raise TypeError(
+                f"Differentiable's function must be callable, as in lambda x: x.exp().sum(-1), got {function!r}"
+            )
         self._function = function
         if lipschitz is not None:
             self._take_nonnegative("lipschitz", lipschitz)

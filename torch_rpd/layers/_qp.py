@@ -61,7 +61,9 @@ def _matrix(inputs: Inputs, name: str, given: Any, keeps_sparse: bool, copies: i
         raise ValueError(f"{name} must have shape (..., rows, n), got {tuple(matrix.shape)}")
     clean = inputs.screened(name, matrix, 2)
     if name == "Q" and clean is not matrix and matrix.shape[-2] == matrix.shape[-1]:
-        clean = torch.where(matrix.isfinite().all((-2, -1), keepdim=True), matrix, torch.eye(matrix.shape[-1]).to(matrix))
+        clean = torch.where(
+            matrix.isfinite().all((-2, -1), keepdim=True), matrix, torch.eye(matrix.shape[-1]).to(matrix)
+        )
     return Dense(clean)
 
 

@@ -23,7 +23,7 @@ from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.caching import FunctionCache
-from numba.extending import lower_builtin, overload, overload_method, register_jitable, type_callable
+from numba.extending import intrinsic, lower_builtin, overload, overload_method, register_jitable, type_callable
 
 from ..._support import elementwise
 from .pipeline import LeanCompiler
@@ -225,6 +225,31 @@ def by_address(template: Any) -> Any:
 
     _declare(call, signature.return_type(types.int64, *signature.args), emit)
     return call
+
+
+def _address_of(typing_context: Any, value: Any) -> Any:
+    """Of a copy in the caller's frame. A tuple is passed field by field, which is slow for one of a hundred."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once_value(builder, arguments[0]), ir.IntType(64))
+
+    return types.int64(value), generate
+
+
+address_of: Any = intrinsic(_address_of)
+
+
+def reader_of(record: type) -> Any:
+    """read(address), for kernels: the named tuple whose `address_of` that is."""
+    kind = numba_type(record)
+
+    def read(typing_context: Any, address: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(builder.inttoptr(arguments[0], context.get_value_type(kind).as_pointer()))
+
+        return kind(types.int64), generate
+
+    return intrinsic(read)
 
 
 def add_methods(record: type, **routines: Any) -> list[Routine]:

@@ -32,7 +32,9 @@ NO_MATRIX = Matrix(*[0] * len(Matrix._fields))
 
 @inlined
 def with_values(A: Matrix, values: int) -> Matrix:
-    return Matrix(A.m, A.n, A.entries, values, A.indptr, A.indices, A.multiply, A.subtract_adjoint, A.squares, A.scatter)
+    return Matrix(
+        A.m, A.n, A.entries, values, A.indptr, A.indices, A.multiply, A.subtract_adjoint, A.squares, A.scatter
+    )
 
 
 @inlined

@@ -59,7 +59,9 @@ class Analysis(NamedTuple):
 
 
 @entry_point
-def _walk_rows(indptr: Indices, indices: Lists, lines: IndexTable, work: IndexTable, entries: IndexTable, stop: int) -> None:
+def _walk_rows(
+    indptr: Indices, indices: Lists, lines: IndexTable, work: IndexTable, entries: IndexTable, stop: int
+) -> None:
     """Row j of L is the part of the elimination tree between j and its earlier neighbours. Only columns below `stop`.
 
     `work` holds the positions of the lines, the tree, marks, and for each column a count or, if there are `entries`
@@ -155,8 +157,10 @@ def analyse(A: HostMatrix, Q: HostMatrix | None, most_cost: float) -> Analysis |
         found = _analysed(A, Q, most_cost) or most_cost
         with _lock:
             _remembered[key] = found
-            while len(_remembered) > _MOST_REMEMBERED or _MOST_REMEMBERED_ENTRIES < sum(
-                [kept.size for kept in _remembered.values() if isinstance(kept, Analysis)]
+            while (
+                len(_remembered) > _MOST_REMEMBERED
+                or sum([kept.size for kept in _remembered.values() if isinstance(kept, Analysis)])
+                > _MOST_REMEMBERED_ENTRIES
             ):
                 _remembered.popitem(last=False)
     return found if isinstance(found, Analysis) and found.factor_cost <= most_cost else None

@@ -1,5 +1,6 @@
 """The finish and the adjoint for a batch on the CPU: each thread takes some items, one after another."""
 
+import functools
 import threading
 from typing import Any, NamedTuple
 
@@ -8,18 +9,18 @@ import torch
 from torch import Tensor
 
 from ..._kernels.cpu.arrays import Arrays, HostProblem, Integers, Tables
-from ..._kernels.cpu.compiling import Indices, Table, Vector, entry_point, optional_routine
+from ..._kernels.cpu.compiling import Indices, Table, Vector, entry_point, inlined, optional_routine, routine
 from ..._kernels.cpu.lanes import PADDING, aligned, aligned_together, padded_length
 from ..._kernels.cpu.matrix import of_item
-from ..._kernels.cpu.pieces import BUFFER_ROWS, as_records
+from ..._kernels.cpu.pieces import BUFFER_ROWS, NO_PIECES, Pieces, as_records
 from ..._kernels.cpu.rows import own
 from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, Side, erase
 from ..._support import threads
 from ..._support.tensors import to_numpy
-from ...functions._terms.packed import SLOTS
+from ...functions._terms.packed import SLOTS, PackedTerm
 from .. import newton
 from ..limits import MOST_KEPT_BYTES
-from ..newton import FINISH, POLISHED, WORKING, Finishes, take_step
+from ..newton import FINISH, POLISHED, WORKING, Finishes, begin_item, take_step
 from . import cholesky, finish, ldl, linearise, minres, passes, refinement
 from .analysis import NO_STRUCTURE, Analysis, Structure
 from .finish import Item, adjoint_by_factor
@@ -49,14 +50,18 @@ class _SideMemory(NamedTuple):
 
     kept: Tables
     adjoint: Adjoint
+    pieces: Pieces
     slots: Table
     table_grad: Table
     buffer: Table
 
 
-class _Shared(NamedTuple):
-    """The addresses of `passes`, a thread's memory, and a factor for each item or one for the thread."""
+class Memory(NamedTuple):
+    """What one thread needs: the addresses of `passes`, its own arrays, and a factor for each item or one for itself."""
 
+    x: _SideMemory
+    y: _SideMemory
+    finishes: Finishes
     products: int
     squares: int
     gram: int
@@ -90,76 +95,86 @@ def _finish(item: Item, finishes: Finishes) -> None:
         take_step(item, finishes)
 
 
+@routine
+def _run_item(problem: Arrays, memory: Memory, task: int, tol: float, b: int) -> float:
+    """Returns the adjoint's residual. By the factor, one above `tol` leaves no result."""
+    (m, n), (x, y, finishes), error = problem.A[:2], memory[:3], 0.0
+    c, A, Q = finishes[b], of_item(problem.A, problem.addresses, b), of_item(problem.Q, problem.Q_addresses, b)
+    for k in range(Q.m):
+        x.slots[SMOOTH, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
+    h = Side(n, problem.h.is_family, problem.h.tables[own(problem.h.tables, b)], x.pieces, x.buffer, x.slots)
+    J = Side(m, problem.J.is_family, problem.J.tables[own(problem.J.tables, b)], y.pieces, y.buffer, y.slots)
+    factor, passes = memory.factors[b if memory.keeps_factors else 0], (memory.products, memory.gram)
+    item = Item(A, Q, memory.structure, *passes, h, J, x.table_grad, y.table_grad, memory.order, memory.slots, factor)
+    for slots, kept, given in ((x.slots, x.kept, x.adjoint.vectors), (y.slots, y.kept, y.adjoint.vectors)):
+        for k in range(kept.shape[2]):
+            slots[POINT, k] = slots[CENTER, k] = slots[BEST, k] = kept[b, _POINT, k]
+            slots[METRIC, k], slots[WEIGHT, k] = kept[b, _METRIC, k], kept[b, _WEIGHT, k]
+            slots[GRAD, k] = given[b, k] if task != _FINISH else 0.0
+    if task != _BY_FACTOR:
+        set_steps(A, h, J)
+    if task == _FINISH:
+        _finish(item, finishes[b : b + 1])
+    else:
+        set_slopes(A, Q, x.slots, y.slots, SLOPE, POINT)
+        error = adjoint_by_factor(item, c) if task == _BY_FACTOR else adjoint_by_minres(item, memory.squares, tol)
+    if task == _BY_MINRES or (task == _BY_FACTOR and error <= tol):
+        set_slopes(A, Q, x.slots, y.slots, PROX, ADJOINT)
+        _pass_on(h, x, b, 1.0)
+        _pass_on(J, y, b, -1.0)
+    c.has_factor &= memory.keeps_factors
+    for slots, kept in ((x.slots, x.kept), (y.slots, y.kept)):
+        for k in range(kept.shape[2] if task != _BY_MINRES and c.status == POLISHED else 0):
+            kept[b, _POINT, k], kept[b, _METRIC, k] = slots[BEST, k], slots[METRIC, k]
+            kept[b, _WEIGHT, k] = slots[WEIGHT, k]
+    return error
+
+
 @entry_point
-def _run_items(
-    problem: Arrays,
-    x: _SideMemory,
-    y: _SideMemory,
-    shared: _Shared,
-    finishes: Finishes,
-    task: int,
-    tol: float,
-    errors: Vector,
-    start: int,
-    stop: int,
-) -> None:
-    """An item is passed over unless its error comes as infinity. By the factor, one above `tol` leaves no result."""
-    m, n = problem.J.size, problem.h.size
+def _run_items(problem: Arrays, memory: Memory, task: int, tol: float, errors: Vector, start: int, stop: int) -> None:
+    """An item is passed over unless its error comes as infinity."""
     for b in range(start, stop):
-        if errors[b] != np.inf:
-            continue
-        c, A, Q = finishes[b], of_item(problem.A, problem.addresses, b), of_item(problem.Q, problem.Q_addresses, b)
-        for k in range(Q.m):
-            x.slots[SMOOTH, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
-        h = Side(
-            n, problem.h.is_family, problem.h.tables[own(problem.h.tables, b)], problem.h.pieces, x.buffer, x.slots
-        )
-        J = Side(
-            m, problem.J.is_family, problem.J.tables[own(problem.J.tables, b)], problem.J.pieces, y.buffer, y.slots
-        )
-        factor = shared.factors[b if shared.keeps_factors else 0]
-        item = Item(
-            A, Q, shared.structure, shared.products, shared.gram, h, J, x.table_grad, y.table_grad, shared.order, shared.slots, factor
-        )
-        for slots, kept, given in ((x.slots, x.kept, x.adjoint.vectors), (y.slots, y.kept, y.adjoint.vectors)):
-            for k in range(kept.shape[2]):
-                slots[POINT, k] = slots[CENTER, k] = slots[BEST, k] = kept[b, _POINT, k]
-                slots[METRIC, k], slots[WEIGHT, k] = kept[b, _METRIC, k], kept[b, _WEIGHT, k]
-                slots[GRAD, k] = given[b, k] if task != _FINISH else 0.0
-        if task != _BY_FACTOR:
-            set_steps(A, h, J)
-        if task == _FINISH:
-            _finish(item, finishes[b : b + 1])
-        else:
-            set_slopes(A, Q, x.slots, y.slots, SLOPE, POINT)
-            errors[b] = (
-                adjoint_by_factor(item, c) if task == _BY_FACTOR else adjoint_by_minres(item, shared.squares, tol)
-            )
-        if task == _BY_MINRES or (task == _BY_FACTOR and errors[b] <= tol):
-            set_slopes(A, Q, x.slots, y.slots, PROX, ADJOINT)
-            _pass_on(h, x, b, 1.0)
-            _pass_on(J, y, b, -1.0)
-        c.has_factor &= shared.keeps_factors
-        for slots, kept in ((x.slots, x.kept), (y.slots, y.kept)):
-            for k in range(kept.shape[2] if task != _BY_MINRES and c.status == POLISHED else 0):
-                kept[b, _POINT, k], kept[b, _METRIC, k] = slots[BEST, k], slots[METRIC, k]
-                kept[b, _WEIGHT, k] = slots[WEIGHT, k]
+        if errors[b] == np.inf:
+            errors[b] = _run_item(problem, memory, task, tol, b)
 
 
-def _with_euclidean_steps(problem: HostProblem) -> Arrays:
-    arrays, packed = problem.arrays, problem.packed
-    if arrays.h.is_family and arrays.J.is_family:
-        return arrays
+@inlined
+def point_of(memory: Memory, b: int) -> tuple[np.ndarray, np.ndarray]:
+    return memory.x.kept[b, _POINT], memory.y.kept[b, _POINT]
+
+
+@optional_routine
+def finish_item(problem: Arrays, memory: Memory, b: int, start: tuple[Vector, Vector], most: int, eps: float) -> bool:
+    """`HostConditions.finish` for one item, from inside the solver's kernel."""
+    x, y = point_of(memory, b)
+    for kept, given in ((x, start[0]), (y, start[1])):
+        for k in range(len(given)):
+            kept[k] = given[k]
+    begin_item(memory.finishes[b], most, eps)
+    _run_item(problem, memory, _FINISH, 0.0, b)
+    return memory.finishes[b].status == POLISHED
+
+
+def _euclidean_pieces(term: PackedTerm) -> np.ndarray:
+    if term.is_family():
+        return NO_PIECES
     linearise.respond_in_pieces.load()
     linearise.linearise_pieces.load()
-    h, J = [
-        term if term.is_family else term._replace(pieces=as_records(given.pieces, True))
-        for term, given in ((arrays.h, packed.h), (arrays.J, packed.J))
-    ]
-    return arrays._replace(h=h, J=J)
+    return as_records(term.pieces, True)
 
 
-_NO_ADJOINT = Adjoint(np.zeros((0, 0)), np.zeros(0, np.int64), np.zeros((0, 0, 0)))
+_EMPTY, _NO_TABLES = np.zeros((0, 0)), np.zeros((0, 0, 0))
+_NO_ADJOINT = Adjoint(_EMPTY, np.zeros(0, np.int64), _NO_TABLES)
+_NO_SIDE = _SideMemory(_NO_TABLES, _NO_ADJOINT, NO_PIECES, _EMPTY, _EMPTY, _EMPTY)
+NO_MEMORY = Memory(
+    _NO_SIDE, _NO_SIDE, np.zeros(0, FINISH), 0, 0, 0, NO_STRUCTURE, np.zeros(0, np.uint32), _EMPTY, _NO_TABLES, False
+)
+
+
+@functools.cache
+def _load_finish() -> None:
+    for function in (*finish.METHODS, newton.choose, newton.search, _finish, finish_item):
+        function.load()
 
 
 class HostConditions:
@@ -170,7 +185,8 @@ class HostConditions:
 
     def __init__(self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None = None) -> None:
         (m, n), count = problem.packed.A.shape, problem.count
-        self.problem, self.arrays, self.finishes = problem, _with_euclidean_steps(problem), np.zeros(count, FINISH)
+        self.problem, self.arrays, self.finishes = problem, problem.arrays, np.zeros(count, FINISH)
+        self.pieces = _euclidean_pieces(problem.packed.h), _euclidean_pieces(problem.packed.J)
         self.kept, self.structure = (np.zeros((count, 3, n)), np.zeros((count, 3, m))), NO_STRUCTURE
         self.factor_shape = cholesky.table_shape(min(m, n))
         if analysis is not None:
@@ -182,28 +198,29 @@ class HostConditions:
         # Two threads may run backward through one graph.
         self.lock = threading.Lock()
 
-    def _run(self, task: int, items: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float) -> np.ndarray:
-        arrays, types, errors = self.arrays, self.problem.matrix.types, np.where(items, np.inf, 0.0)
-        (m, n), is_factored = arrays.A[:2], task != _BY_MINRES
-        squares = 0 if is_factored else passes.squares.load(*types)
+    def memory(self, task: int = _FINISH, adjoints: tuple[Adjoint, Adjoint] = (_NO_ADJOINT, _NO_ADJOINT)) -> Memory:
+        """For one thread."""
+        arrays, types, is_factored = self.arrays, self.problem.matrix.types, task != _BY_MINRES
+        if task == _FINISH:
+            _load_finish()
+        (m, n), squares = arrays.A[:2], 0 if is_factored else passes.squares.load(*types)
         gram = passes.gram.load(*types) if is_factored and self.structure is NO_STRUCTURE else 0
-        products, rows = passes.products.load(*types), refinement.SLOTS if is_factored else minres.SLOTS
-        shapes = [(rows, padded_length(n + m + 2 * PADDING))]
+        shapes = [(refinement.SLOTS if is_factored else minres.SLOTS, padded_length(n + m + 2 * PADDING))]
         for term in (arrays.h, arrays.J):
             length = padded_length(term.size)
             shapes += [(linearise.SLOTS, length), (SLOTS, length), (BUFFER_ROWS, 0 if term.is_family else length)]
+        slots, *own = aligned_together(*shapes, allocate=np.zeros)
+        x = _SideMemory(self.kept[0], adjoints[0], self.pieces[0], *own[:3])
+        y = _SideMemory(self.kept[1], adjoints[1], self.pieces[1], *own[3:])
+        factors = aligned(1, *(self.factor_shape if is_factored else (0, 0))) if self.factors is None else self.factors
+        addresses, order = (passes.products.load(*types), squares, gram), np.empty(m, np.uint32)
+        return Memory(x, y, self.finishes, *addresses, self.structure, order, slots, factors, self.factors is not None)
+
+    def _run(self, task: int, items: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float) -> np.ndarray:
+        arrays, (m, n), errors = self.arrays, self.arrays.A[:2], np.where(items, np.inf, 0.0)
 
         def run_range(start: int, stop: int) -> None:
-            slots, *memory = aligned_together(*shapes, allocate=np.zeros)
-            x, y = (
-                _SideMemory(self.kept[0], adjoints[0], *memory[:3]),
-                _SideMemory(self.kept[1], adjoints[1], *memory[3:]),
-            )
-            factors = self.factors
-            if factors is None:
-                factors = aligned(1, *(self.factor_shape if is_factored else (0, 0)))
-            shared = _Shared(products, squares, gram, self.structure, np.empty(m, np.uint32), slots, factors, self.factors is not None)
-            _run_items(arrays, x, y, shared, self.finishes, task, tol, errors, start, stop)
+            _run_items(arrays, self.memory(task, adjoints), task, tol, errors, start, stop)
 
         work = int(np.count_nonzero(items)) * _TYPICAL_PASSES * (arrays.A.entries + arrays.Q.entries + 30 * (m + n))
         with self.lock:
@@ -224,8 +241,6 @@ class HostConditions:
 
     def finish(self, items: np.ndarray, x: Tensor, y: Tensor, most_factorisations: Any) -> np.ndarray:
         """Try the items of this mask, from x and y. Returns the mask of those whose `point` is now exact."""
-        for function in (*finish.METHODS, newton.choose, newton.search, _finish):
-            function.load()
         self.place(items, x, y)
         newton.begin(self.finishes, items, most_factorisations, float(np.finfo(self.problem.matrix.values.dtype).eps))
         self._run(_FINISH, items, (_NO_ADJOINT, _NO_ADJOINT), 0.0)

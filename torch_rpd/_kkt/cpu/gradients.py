@@ -27,7 +27,11 @@ def _matrix_gradient(A: Dense | Sparse, batch: Shape, left: np.ndarray, right: n
     """Σ leftᵀ·right over the items that share a matrix: (items, rank, m) and (items, rank, n)."""
     (m, n), (count, rank) = A.shape, left.shape[:2]
     if isinstance(A, Sparse):
-        rows, columns, stride = to_numpy(A.rows()), to_numpy(A.indices), max(_MOST_PRODUCTS // max(len(A.indices), 1), 1)
+        rows, columns, stride = (
+            to_numpy(A.rows()),
+            to_numpy(A.indices),
+            max(_MOST_PRODUCTS // max(len(A.indices), 1), 1),
+        )
         found = np.zeros((count if A.batch_shape else 1, len(rows)), left.dtype)
         for k in range(0, count, stride):
             part = (left[k : k + stride].take(rows, -1) * right[k : k + stride].take(columns, -1)).sum(1)

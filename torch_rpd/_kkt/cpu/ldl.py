@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._kernels.cpu.compiling import TypeArgument, Vector, by_address, inlined, optional_routine
+from ..._kernels.cpu.compiling import Vector, inlined, optional_routine
 from ..._kernels.cpu.matrix import Matrix, array_at, scatter
 from ..limits import LEAST_PIVOT
 from .analysis import COLUMN, COLUMN_START, LINE, PLACE, ROW, ROW_START, Structure
@@ -23,7 +23,6 @@ def _parts(structure: Structure, factor: np.ndarray) -> tuple[np.ndarray, np.nda
     start = factor.ctypes.data
     table, values = array_at(start, (rows, width)), array_at(start + np.uint64(8 * rows * width), (count,))
     return table, values, array_at(start + np.uint64(8 * (rows * width + count)), (structure.lines.shape[1],))
-
 
 
 @optional_routine
@@ -70,7 +69,12 @@ def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, 
 @optional_routine
 def solve_system(structure: Structure, factor: Vector, vector: Vector, work: Vector) -> None:
     """In place, by line. The factor's table is used as scratch, so one thread must own it."""
-    lines, entries, sparse, size = structure.lines, structure.entries, structure.sparse_lines, structure.lines.shape[1] - 1
+    lines, entries, sparse, size = (
+        structure.lines,
+        structure.entries,
+        structure.sparse_lines,
+        structure.lines.shape[1] - 1,
+    )
     table, values, inverses = _parts(structure, factor)
     for j in range(size):
         work[j] = vector[lines[LINE, j]]

@@ -64,9 +64,7 @@ def _four_dots(slots: Any, row: Any) -> tuple:
 
 @vectorised(lanes=4)
 def _add_four(factor: Any, row: Any, slots: Any, a: Any, b: Any, c: Any, d: Any) -> None:
-    factor[row] += (a * slots[GATHERED] + b * slots[GATHERED + 1]) + (
-        c * slots[GATHERED + 2] + d * slots[GATHERED + 3]
-    )
+    factor[row] += (a * slots[GATHERED] + b * slots[GATHERED + 1]) + (c * slots[GATHERED + 2] + d * slots[GATHERED + 3])
 
 
 @inlined

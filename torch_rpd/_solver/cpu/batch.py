@@ -1,5 +1,6 @@
 """The loop on the CPU: each thread takes some items, one after another, so that each stays in cache."""
 
+import functools
 import math
 from typing import Annotated, NamedTuple
 
@@ -10,7 +11,7 @@ from numba import types
 from torch import Tensor
 
 from ..._kernels.cpu.arrays import Arrays, HostProblem, Tables, new_buffer
-from ..._kernels.cpu.compiling import Indices, Table, Vector, add_methods, entry_point, routine, share
+from ..._kernels.cpu.compiling import Indices, Table, Vector, add_methods, address_of, entry_point, routine, share
 from ..._kernels.cpu.lanes import aligned_together, padded_length
 from ..._kernels.cpu.matrix import multiply, of_item, subtract_adjoint
 from ..._kernels.cpu.measure import FREE_COLUMN
@@ -19,25 +20,39 @@ from ..._kernels.cpu.primal import X_BAR
 from ..._kernels.cpu.rows import own
 from ..._kernels.cpu.sides import INVERSE_NORM, METRIC, POINT, SLOPE, Side, assign, erase, sums, value
 from ..._kernels.cpu.terms import entry_address
+from ..._kkt.cpu import batch as kkt
 from ..._kkt.cpu import ldl
+from ..._kkt.cpu.batch import finish_item, point_of
 from ..._problem.solution import RUNNING
 from ..._support import threads
 from ..._support.tensors import to_numpy
 from ...functions._terms.packed import SLOTS
 from .. import rules
 from ..control import CERTIFICATE_FIELDS, NOTHING, Control, Controls
-from ..loop import is_acceptable, take_round
+from ..loop import take_round
 from ..prepare import Setup
+from ..rules import close_finish, plan_finish
 from . import checks, epochs, factored
-from .checks import keep, load_best
-from .memory import ANCHOR, COLUMN_SLOTS, FAMILY_ROW, GENERAL_ROW, Q_DIAGONAL, ROW_SLOTS, SCALE, WORK_SLOTS, Factored, Item
+from .checks import keep, load_point, offer
+from .memory import (
+    ANCHOR,
+    COLUMN_SLOTS,
+    FAMILY_ROW,
+    GENERAL_ROW,
+    Q_DIAGONAL,
+    ROW_SLOTS,
+    SCALE,
+    WORK_SLOTS,
+    Factored,
+    Item,
+)
 from .presolve import NOT_REDUCED, Presolve, Reduced
 
 # The entries of A that a thread visits before it comes back to Python: about a tenth of a second.
 _SLICE = 2e8
 # Only to decide whether a batch is worth several threads.
 _TYPICAL_PASSES = 50
-_NO_EDGES = np.zeros(0, np.uint32)
+_NO_EDGES, _NO_POINTS = np.zeros(0, np.uint32), (np.zeros((0, 0)), np.zeros((0, 0)))
 _METHODS = add_methods(Item, advance=epochs.advance, measure=checks.measure, keep=keep, restart=checks.restart)
 share(take_round)
 
@@ -108,7 +123,7 @@ def _begin(item: Item, c: Control, x_kink: Vector, is_warm: bool) -> None:
     c.most_objective, loss = x.value + y.conjugate, abs(y.conjugate + y.value)
     known.cold_loss = loss if loss < math.inf else 0.0
     if is_warm:
-        load_best(item, POINT, SLOPE)
+        load_point(item, (item.best_x, item.best_y), POINT, SLOPE, False)
     assign(n, columns, X_BAR, 1.0, POINT)
     assign(n, columns, ANCHOR, 1.0, POINT)
     assign(m, rows, ANCHOR, 1.0, POINT)
@@ -118,6 +133,8 @@ def _begin(item: Item, c: Control, x_kink: Vector, is_warm: bool) -> None:
 def _solve_items(
     problem: Arrays,
     memory: Memory,
+    finishing: kkt.Memory,
+    offered: tuple[Table, Table],
     buffers: tuple[Table, Table, Table],
     controls: Controls,
     budget: float,
@@ -127,12 +144,13 @@ def _solve_items(
 ) -> None:
     """Give each unfinished item about `budget` entries' worth of work, or with 0 just certify its best point.
 
+    An item that wants the finish pauses, unless there is memory for `finishing`, or a point is `offered` for each item.
     An item that converges at its first turn leaves its memory, which is still in cache, to the next.
     """
-    h, J, reduced, slot = problem.h, problem.J, memory.reduced, start
+    h, J, reduced, slot, can_finish = problem.h, problem.J, memory.reduced, start, len(finishing.finishes) > 0
     for b in range(start, stop):
         c, alone = controls[b], controls[b : b + 1]
-        if c.status != RUNNING or (c.wants_finish and budget > 0):
+        if c.status != RUNNING or (c.wants_finish and budget > 0 and not can_finish):
             continue
         is_new = c.slot < 0
         s = c.slot = slot if is_new else c.slot
@@ -140,16 +158,18 @@ def _solve_items(
         item = Item(
             of_item(problem.A, problem.addresses, b),
             of_item(problem.Q, problem.Q_addresses, b),
-            Factored(
-                of_item(reduced.A, reduced.addresses, b),
-                reduced.structure,
-                reduced.kept,
-                reduced.merged,
-                reduced.targets,
-                reduced.ratios[own(reduced.ratios, b)],
-                reduced.is_family,
-                Side(size, not len(pieces), memory.line_tables[s], pieces, buffers[2], memory.lines[s]),
-                memory.factors[s],
+            address_of(
+                Factored(
+                    of_item(reduced.A, reduced.addresses, b),
+                    reduced.structure,
+                    reduced.kept,
+                    reduced.merged,
+                    reduced.targets,
+                    reduced.ratios[own(reduced.ratios, b)],
+                    reduced.is_family,
+                    Side(size, not len(pieces), memory.line_tables[s], pieces, buffers[2], memory.lines[s]),
+                    memory.factors[s],
+                )
             ),
             memory.lazy_epoch if c.ridge > 0 else memory.full_epoch,
             memory.resolve_entry,
@@ -173,21 +193,40 @@ def _solve_items(
                 item.x.slots[Q_DIAGONAL, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
             _begin(item, c, kink[own(kink, b)], memory.is_warm)
         c.budget, is_lazy = budget, c.ridge > 0
-        if budget == 0:
+        if len(offered[0]):
+            c.is_polished = offer(item, c, (offered[0][b], offered[1][b]))
+        elif budget == 0:
             c.keeps, c.is_ending = NOTHING, True
             keep(item, alone)
-        while c.status == RUNNING and c.budget > 0 and (c.ridge > 0) == is_lazy:
-            if c.wants_look or c.wants_finish or c.wants_factor:
+        is_due = False
+        while c.status == RUNNING and budget > 0:
+            if c.wants_finish and can_finish:
+                plan_finish(alone)
+                if finish_item(problem, finishing, b, (item.best_x, item.best_y), c.most_factorisations, c.known.eps):
+                    c.is_polished = offer(item, c, point_of(finishing, b))
+                close_finish(alone)
+            elif (
+                is_due or c.budget <= 0 or (c.ridge > 0) != is_lazy or c.wants_look or c.wants_finish or c.wants_factor
+            ):
                 break
-            is_first = c.round_epochs == 0
-            take_round(item, alone)
-            if is_watched and not is_first and c.epochs_left == c.round_epochs:
-                break
+            else:
+                is_first = c.round_epochs == 0
+                take_round(item, alone)
+                is_due = is_watched and not is_first and c.epochs_left == c.round_epochs
         slot += is_new and c.status != rules.CONVERGED
 
 
+@functools.cache
+def _load(is_general: bool) -> None:
+    general = [epochs.general_step, checks.warm_prox] * is_general
+    for function in (*_METHODS, rules.judge, rules.decide, rules.plan, *general):
+        function.load()
+
+
 class CpuBackend:
-    def __init__(self, problem: HostProblem, setup: Setup, start: tuple[Tensor, Tensor] | None, presolve: Presolve | None = None) -> None:
+    def __init__(
+        self, problem: HostProblem, setup: Setup, start: tuple[Tensor, Tensor] | None, presolve: Presolve | None = None
+    ) -> None:
         """Without `presolve` there are no factored steps."""
         (m, n), count, arrays, controls = problem.packed.A.shape, problem.count, problem.arrays, setup.controls
         self.problem, self.batch, self.dtype = problem, problem.packed.batch, problem.matrix.values.dtype
@@ -204,14 +243,7 @@ class CpuBackend:
         results = np.empty((count, n)), np.empty((count, m)), np.empty((count, CERTIFICATE_FIELDS))
         for result, given in zip(results, start or ()):
             result.reshape(*self.batch, result.shape[-1])[...] = to_numpy(given)
-        for function in (
-            *_METHODS,
-            rules.judge,
-            rules.decide,
-            rules.plan,
-            *[epochs.general_step, checks.warm_prox] * is_general,
-        ):
-            function.load()
+        _load(is_general)
         piece, *others = problem.packed.J.pieces
         self.memory = Memory(
             columns=slots[0],
@@ -239,6 +271,7 @@ class CpuBackend:
             is_warm=start is not None,
         )
         self.presolve = presolve
+        self.conditions: kkt.HostConditions | None = None
         if controls["is_factored"].any():
             self._allow_factors(controls)
         elif presolve is not None:
@@ -272,14 +305,17 @@ class CpuBackend:
             rules.plan(chosen)
             controls[items] = chosen
 
-    def _call(self, controls: np.ndarray, budget: float, is_watched: bool) -> None:
+    def _call(self, controls: np.ndarray, budget: float, is_watched: bool, offered: tuple = _NO_POINTS) -> None:
         h, J = self.arrays.h, self.arrays.J
 
         def task(start: int, stop: int) -> None:
             lines = len(self.memory.reduced.is_family), self.memory.reduced.pieces
             sides = (h.size, h.pieces), (J.size, J.pieces, self.largest_block), lines
             buffers = tuple([new_buffer(*side) for side in sides])
-            _solve_items(self.arrays, self.memory, buffers, controls, budget, is_watched, start, stop)
+            finishing = kkt.NO_MEMORY if self.conditions is None else self.conditions.memory()
+            _solve_items(
+                self.arrays, self.memory, finishing, offered, buffers, controls, budget, is_watched, start, stop
+            )
 
         threads.run(task, self.ranges)
 
@@ -306,17 +342,14 @@ class CpuBackend:
         return self._tensor(self.memory.best_x), self._tensor(self.memory.best_y)
 
     def offer(self, controls: np.ndarray, items: np.ndarray, x: Tensor, y: Tensor) -> np.ndarray:
-        arrays = self.memory.best_x, self.memory.best_y, self.memory.certificates
-        before, trial = [array.copy() for array in arrays], controls if items.all() else controls.copy()
-        for array, v in zip(arrays, (x, y)):
-            np.copyto(array, to_numpy(v).reshape(array.shape).astype(self.dtype, copy=False), where=items[:, None])
+        trial, point = (
+            controls.copy(),
+            [np.array(to_numpy(v), float, order="C").reshape(len(controls), v.shape[-1]) for v in (x, y)],
+        )
         trial["status"][~items] = rules.CONVERGED
-        self._call(trial, 0.0, False)
-        is_taken = items & is_acceptable(trial["final_error"], controls)
-        controls["final_error"][is_taken] = trial["final_error"][is_taken]
-        for array, old in zip(arrays, before):
-            array[~is_taken] = old[~is_taken]
-        return is_taken
+        self._call(trial, 0.0, False, tuple(point))
+        controls["final_error"] = trial["final_error"]
+        return items & trial["is_polished"]
 
     def anchors(self, controls: np.ndarray) -> tuple[Tensor, Tensor]:
         slots, (m, n) = controls["slot"], self.arrays.A[:2]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.cpu.compiling import optional_routine, routine
+from ..._kernels.cpu.compiling import Vector, inlined, optional_routine, routine, share
 from ..._kernels.cpu.lanes import larger, vectorised, where
 from ..._kernels.cpu.matrix import call_multiply, multiply, multiply_squares, subtract_adjoint
 from ..._kernels.cpu.measure import Fields, both_sums, certify, error_of, repaired
@@ -16,11 +16,13 @@ from ..._problem.certificate import Sums, smooth_noise, with_smooth_part
 from ..._problem.solution import RUNNING
 from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
 from ..control import LAST, MEAN, NOTHING, Candidate, Control, Controls
+from ..loop import is_acceptable
 from ..rules import UNMOVED, squared_allowance
 from .factored import restart_lines, show_points
 from .memory import ANCHOR, EARLIER_IMAGE, Q_DIAGONAL, RIVAL, RIVAL_SLOPE, SCALE, TOTAL, WHOLE_SLOPE, Item
 
 INF = math.inf
+share(is_acceptable)
 
 
 @vectorised(lanes=4, sums=2)
@@ -106,11 +108,11 @@ def measure(item: Item, controls: Controls) -> None:
 
 
 @routine
-def load_best(item: Item, point: int, slope: int) -> None:
-    """The stored x and y, moved into the domains, with fresh products."""
-    for side, stored in ((item.x, item.best_x), (item.y, item.best_y)):
+def load_point(item: Item, given: tuple[Vector, Vector], point: int, slope: int, is_single: bool) -> None:
+    """x and y, perhaps rounded to float32, moved into the domains, with fresh products."""
+    for side, stored in ((item.x, given[0]), (item.y, given[1])):
         for k in range(side.size):
-            side.slots[point, k] = stored[k]
+            side.slots[point, k] = np.float32(stored[k]) if is_single else stored[k]
         value(side, point, point)
     multiply(item.A, item.y.slots, slope, item.x.slots, point)
     erase(item.x.size, item.x.slots, slope)
@@ -118,21 +120,48 @@ def load_best(item: Item, point: int, slope: int) -> None:
 
 
 @routine
+def _final_fields(item: Item, c: Control, given: tuple[Vector, Vector]) -> Fields:
+    """Of the point as the caller will get it."""
+    load_point(item, given, RIVAL, RIVAL_SLOPE, c.known.eps > 1e-10)
+    x, y, fields = _certify(item, c, RIVAL, RIVAL_SLOPE)
+    return (
+        repaired(item.A, item.x, item.y, RIVAL, RIVAL_SLOPE, x, y, fields, c.free, c.known) if c.can_repair else fields
+    )
+
+
+@inlined
+def _store(item: Item, x: np.ndarray, y: np.ndarray, is_single: bool) -> None:
+    for given, stored in ((x, item.best_x), (y, item.best_y)):
+        for k in range(len(stored)):
+            stored[k] = np.float32(given[k]) if is_single else given[k]
+
+
+@inlined
+def _store_fields(item: Item, c: Any, fields: Fields) -> None:
+    for k in range(len(item.certificate)):
+        item.certificate[k] = fields[k]
+    c.final_error = error_of(fields)
+
+
+@routine
 def keep(item: Item, controls: Controls) -> None:
     c = controls[0]
     if c.keeps != NOTHING:
-        point, is_single = POINT if c.keeps == LAST else RIVAL, c.known.eps > 1e-10
-        for side, stored in ((item.x, item.best_x), (item.y, item.best_y)):
-            for k in range(side.size):
-                stored[k] = np.float32(side.slots[point, k]) if is_single else side.slots[point, k]
+        point = POINT if c.keeps == LAST else RIVAL
+        _store(item, item.x.slots[point], item.y.slots[point], c.known.eps > 1e-10)
     if c.is_ending:
-        load_best(item, RIVAL, RIVAL_SLOPE)
-        x, y, fields = _certify(item, c, RIVAL, RIVAL_SLOPE)
-        if c.can_repair:
-            fields = repaired(item.A, item.x, item.y, RIVAL, RIVAL_SLOPE, x, y, fields, c.free, c.known)
-        for k in range(len(item.certificate)):
-            item.certificate[k] = fields[k]
-        c.final_error = error_of(fields)
+        _store_fields(item, c, _final_fields(item, c, (item.best_x, item.best_y)))
+
+
+@routine
+def offer(item: Item, c: Control, point: tuple[Vector, Vector]) -> bool:
+    """`Backend.offer` for one item."""
+    fields = _final_fields(item, c, point)
+    if not is_acceptable(error_of(fields), c):
+        return False
+    _store(item, point[0], point[1], c.known.eps > 1e-10)
+    _store_fields(item, c, fields)
+    return True
 
 
 @vectorised(lanes=4)

@@ -22,7 +22,7 @@ from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, SLOT
 from ..control import MEAN, NOTHING, Candidate, Control
 from ..rules import MOST_CHANGE
 from . import memory
-from .memory import Item
+from .memory import Item, factored_at
 from .presolve import merged_bounds
 
 INF = math.inf
@@ -38,6 +38,9 @@ _RELAXATION = 1.6
 # P is the balanced scale times a weight. A line with no kink or bound is all but solved for; the others' weights follow
 # their distance from one, within this factor. Distances below this share of the travel since the restart say nothing.
 _FREE_WEIGHT, _MOST_WEIGHT, _LEVEL = 1e-4, 1e3, 0.1
+# Bounds from here on are put for infinity, and say nothing of the size of x. Beside the bounds, a violation of the
+# second size, in squares, is the rounding error of a 0.
+_AS_IF_INFINITE, _ROUNDING = 1e18, 1e-28
 # A new factor waits until the steps have cost this share of it.
 _FACTOR_SHARE = 0.5
 
@@ -59,7 +62,7 @@ def _split_smooth_part(slots: Any, table: Any) -> None:
 @routine
 def _reduce(item: Item) -> None:
     """Fill in the lines' term, and their point from the given problem's."""
-    own, n, J = item.factored, item.x.size, item.y.table
+    own, n, J = factored_at(item.factored), item.x.size, item.y.table
     slots, table, size = own.lines.slots, own.lines.table, own.lines.size
     for slot in range(LINE_SLOTS):
         erase(slots.shape[1], slots, slot)
@@ -89,7 +92,7 @@ def _reduce(item: Item) -> None:
 @routine
 def _set_scales(item: Item) -> None:
     """The columns' are given, and make each row's its squared norm. A group has the mean of its lines'."""
-    own, n = item.factored, item.x.size
+    own, n = factored_at(item.factored), item.x.size
     slots, size, total = own.lines.slots, own.lines.size, 0.0
     for k in range(n):
         slots[SCALE, k], slots[SPARE, k] = item.x.slots[memory.SCALE, k], 1 / item.x.slots[memory.SCALE, k]
@@ -115,7 +118,8 @@ def _own_pull(slots: Any, target: Any, point: Any) -> None:
 
 @routine
 def _set_pull(item: Item, target: int, point: int) -> None:
-    own, slots = item.factored, item.factored.lines.slots
+    own = factored_at(item.factored)
+    slots = own.lines.slots
     rows = array_at(slots[0, item.x.size :].ctypes.data, slots.shape)  # the same slots, from the first row on
     erase(own.lines.size, slots, SPARE)
     if item.Q.m:
@@ -142,7 +146,8 @@ def _set_metric(slots: Any, balance: Any) -> None:
 
 @routine
 def _factor(item: Item, c: Control) -> None:
-    own, slots = item.factored, item.factored.lines.slots
+    own = factored_at(item.factored)
+    slots = own.lines.slots
     _set_metric(own.lines.size, slots, c.balance)
     factor_system(own.structure, own.A, item.Q, slots[STEP], own.factor, slots[SPARE])
     c.spent, c.has_factor = c.spent + c.factor_cost, True
@@ -159,7 +164,7 @@ def _first_slope(slots: Any, table: Any) -> None:
 
 
 def _finite(v: Any) -> Any:
-    return where(abs(v) < INF, v, 0)
+    return where(abs(v) < _AS_IF_INFINITE, v, 0)
 
 
 @vectorised(lanes=4, sums=6)
@@ -176,18 +181,19 @@ def _first_sizes(slots: Any, table: Any) -> tuple:
 @inlined
 def _first_balance(item: Item) -> float:
     """A rough ‖y* − y⁰‖/‖x* − x⁰‖, or 0."""
-    lines, n = item.factored.lines, item.x.size
+    lines, n = factored_at(item.factored).lines, item.x.size
     y_size, x_size, x_room, y_room, row_room, curvature = _first_sizes(lines.size, lines.slots, lines.table)
     for k in range(item.Q.m):
         curvature += item.x.slots[memory.Q_DIAGONAL, k] / lines.slots[SCALE, k]
-    x_size = x_size if x_size > 0 else min(x_room, row_room) if x_room * row_room > 0 else x_room + row_room
+    room = min(x_room, row_room) if x_room * row_room > 0 else x_room + row_room
+    x_size = x_size if x_size > _ROUNDING * room else room
     ratio = math.sqrt((y_size if y_size > 0 else y_room) / x_size)
     return (ratio if ratio < INF else 0.0) + curvature / n
 
 
 @routine
 def _begin(item: Item, c: Control) -> None:
-    lines = item.factored.lines
+    lines = factored_at(item.factored).lines
     _reduce(item)
     _set_scales(item)
     _set_pull(item, PULL, POINT)
@@ -200,7 +206,7 @@ def _begin(item: Item, c: Control) -> None:
             break
         balance = _first_balance(item)
         c.balance = c.first_balance = balance if 0 < balance < INF else 1.0
-    c.least_balance, c.most_balance = 1e-14 * c.balance, 1e8 * c.balance
+    c.least_balance, c.most_balance = 1e-20 * c.balance, 1e8 * c.balance
     c.x_step_at_restart, c.y_step_at_restart = _measures(lines.size, lines.slots, POINT, SLOPE, PULL)[:2]
     _factor(item, c)
 
@@ -211,7 +217,12 @@ def _measures(slots: Any, point: Any, slope: Any, pull: Any) -> tuple:
     is_column, inverse = slots[SIGN] > 0, where(slots[SCALE] > 0, 1 / slots[SCALE], 0)
     residual, move, turn = slots[pull] - slots[slope], slots[point] - slots[ANCHOR], slots[slope] - slots[ANCHOR_SLOPE]
     step, moved, turned = inverse * residual * residual, slots[SCALE] * move * move, inverse * turn * turn
-    return where(is_column, step, 0), where(is_column, 0, step), where(is_column, moved, turned), where(is_column, turned, moved)
+    return (
+        where(is_column, step, 0),
+        where(is_column, 0, step),
+        where(is_column, moved, turned),
+        where(is_column, turned, moved),
+    )
 
 
 def _pose(slots: Any, z: Any, g: Any) -> None:
@@ -238,7 +249,8 @@ def _close(slots: Any) -> None:
 
 @optional_routine
 def take_steps(item: Item, c: Control) -> None:
-    own, lines, slots = item.factored, item.factored.lines, item.factored.lines.slots
+    own = factored_at(item.factored)
+    lines, slots = own.lines, own.lines.slots
     if not c.has_factor:
         _begin(item, c)
         _anchor(lines.size, slots)
@@ -266,7 +278,7 @@ def _multipliers(slots: Any, table: Any, point: Any, pull: Any) -> None:
 @routine
 def _restore(item: Item, found: Candidate, source: tuple[int, int, int], target: tuple[int, int]) -> None:
     """From a point of the lines to one of the given problem, with its slopes."""
-    own, (m, n), columns, rows = item.factored, item.A[:2], item.x.slots, item.y.slots
+    own, (m, n), columns, rows = factored_at(item.factored), item.A[:2], item.x.slots, item.y.slots
     (point, slope, pull), (given, given_slope), slots = source, target, own.lines.slots
     _set_pull(item, pull, point)
     found.x_step, found.y_step, found.x_travel, found.y_travel = _measures(own.lines.size, slots, point, slope, pull)
@@ -295,7 +307,7 @@ def _take_mean(slots: Any) -> None:
 @optional_routine
 def show_points(item: Item, c: Control) -> None:
     """Put the last point in POINT and, if it is the rival, the mean in RIVAL. Fill in their steps and travels."""
-    lines = item.factored.lines
+    lines = factored_at(item.factored).lines
     _restore(item, c.last, (POINT, SLOPE, PULL), (POINT, SLOPE))
     if c.rival == MEAN:
         assign(lines.size, lines.slots, MEAN_POINT, 1 / c.since_restart, TOTAL)
@@ -327,7 +339,8 @@ def _adapt_weights(slots: Any, table: Any, balance: Any, level: Any) -> None:
 
 @optional_routine
 def restart_lines(item: Item, c: Control) -> None:
-    lines, slots = item.factored.lines, item.factored.lines.slots
+    lines = factored_at(item.factored).lines
+    slots = lines.slots
     if c.restarts_from == NOTHING:
         return
     if c.restarts_from == MEAN:

@@ -6,7 +6,7 @@ import numba
 import numpy as np
 
 from ..._kernels.cpu.arrays import Integers
-from ..._kernels.cpu.compiling import Indices, Table, Vector
+from ..._kernels.cpu.compiling import Indices, Table, Vector, reader_of
 from ..._kernels.cpu.matrix import Matrix
 from ..._kernels.cpu.measure import FREE_COLUMN
 from ..._kernels.cpu.primal import OFFSET
@@ -50,18 +50,21 @@ class Factored(NamedTuple):
     factor: Vector
 
 
+factored_at = reader_of(Factored)
+
+
 class Item(NamedTuple):
     """One problem and its memory.
 
     Block i is the rows edges[i]..edges[i + 1], or without edges row i. The first `members` of `order` are the working
     set. Single rows of the scalar family have `family_rows`, and all others `general_rows`. `epoch` is the address of
-    the routine for an epoch, and `resolve_entry` that of J's, or 0. The last three
-    hold the best point, rounded to the type of the data.
+    the routine for an epoch, and `resolve_entry` that of J's, or 0. `factored` is the address of a `Factored`. The last
+    three hold the best point, rounded to the type of the data.
     """
 
     A: Matrix
     Q: Matrix
-    factored: Factored
+    factored: int
     epoch: int
     resolve_entry: int
     x: Side

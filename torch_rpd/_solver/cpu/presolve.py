@@ -54,7 +54,9 @@ class Reduced(NamedTuple):
 
 
 _NONE = np.zeros(0, np.int64)
-NOT_REDUCED = Reduced(NO_MATRIX, np.zeros(1, np.int64), NO_STRUCTURE, _NONE, _NONE, _NONE, np.zeros((1, 0)), np.zeros(0), NO_PIECES)
+NOT_REDUCED = Reduced(
+    NO_MATRIX, np.zeros(1, np.int64), NO_STRUCTURE, _NONE, _NONE, _NONE, np.zeros((1, 0)), np.zeros(0), NO_PIECES
+)
 
 
 @inlined
@@ -82,7 +84,13 @@ def _is_multiple(values: np.ndarray, indices: np.ndarray, first: int, second: in
 
 @entry_point
 def _find_targets(
-    values: Table, indptr: Pointers, indices: Indices, tables: Tables, is_family: Vector, seen: Integers, targets: Integers
+    values: Table,
+    indptr: Pointers,
+    indices: Indices,
+    tables: Tables,
+    is_family: Vector,
+    seen: Integers,
+    targets: Integers,
 ) -> None:
     """For each row, the line that it bounds. `seen` is a hash table of rows, of more than m entries that are −1."""
     n = len(is_family) - len(targets)
@@ -135,7 +143,9 @@ def _mark_crossed(problem: Arrays, merged: Integers, targets: Integers, ratios: 
 
 def _joined_pieces(h: tuple[Piece, ...], J: tuple[Piece, ...], kept: np.ndarray) -> tuple[Piece, ...]:
     places = h[-1].stop + np.searchsorted(kept, [(piece.start, piece.stop) for piece in J])
-    return h + tuple([p._replace(start=start, stop=stop) for p, (start, stop) in zip(J, places.tolist()) if stop > start])
+    return h + tuple(
+        [p._replace(start=start, stop=stop) for p, (start, stop) in zip(J, places.tolist()) if stop > start]
+    )
 
 
 class Presolve:
@@ -150,7 +160,11 @@ class Presolve:
         host, (m, n) = self.host, self.host.A.shape
         packed, given = host.packed, HostMatrix.of(without_zeros(host.A)) if isinstance(host.A, Dense) else host.matrix
         assert given.pattern is not None
-        (indptr, indices), values, is_family = given.pattern, given.values[:, 0].astype(np.float64, copy=False), np.ones(n + m)
+        (indptr, indices), values, is_family = (
+            given.pattern,
+            given.values[:, 0].astype(np.float64, copy=False),
+            np.ones(n + m),
+        )
         for term, first in ((packed.h, 0), (packed.J, n)):
             for piece in term.pieces:
                 is_family[first + piece.start : first + piece.stop] = piece.is_family()
@@ -158,7 +172,9 @@ class Presolve:
         _find_targets(values, indptr, indices, host.arrays.J.tables, is_family, np.full(2 * m + 1, -1), targets)
         merged = np.flatnonzero(targets != _KEPT)
         targets, work = targets[merged], np.zeros((3, n + m))
-        ratios = values.take(starts[merged], -1) / np.where(targets < n, 1.0, values.take(starts[np.maximum(targets - n, 0)], -1, mode="clip"))
+        ratios = values.take(starts[merged], -1) / np.where(
+            targets < n, 1.0, values.take(starts[np.maximum(targets - n, 0)], -1, mode="clip")
+        )
         ratios = np.ascontiguousarray(ratios[host.owners])
         is_shared = len(ratios) == len(host.arrays.h.tables) == len(host.arrays.J.tables) == 1
         _mark_crossed(host.arrays, merged, targets, ratios, 1 if is_shared else host.count, work)
