@@ -72,6 +72,16 @@ def test_training_through_the_portfolio_beats_least_squares_within_the_risk_limi
     assert fitted + 0.03 < learned < best and figures(printed, "over its limit:") == [1.0]
 
 
+def test_the_rules_of_sudoku_begin_to_be_learned(run_example):
+    printed = run_example(EXAMPLES / "learn_sudoku.py")
+    assert figures(printed, "before training:")[0] < 1 and figures(printed, "after training:")[0] > 20
+
+
+def test_training_through_the_route_lowers_the_regret_of_a_model_that_cannot_fit_the_costs(run_example):
+    two_stage, end_to_end = figures(run_example(EXAMPLES / "shortest_path.py"), "degree 6:")
+    assert 0 < end_to_end < two_stage
+
+
 def test_the_sparse_fit_is_certified_and_predicts_held_out_rows(run_example):
     printed = run_example(EXAMPLES / "fit_libsvm.py")
     objective, gap = figures(printed, "objective")

@@ -97,10 +97,11 @@ def test_the_bound_holds_under_exact_expectation_for_every_fixed_z(name, prescri
     assert (mean <= schedule.bound(problem, steps, at=z, start=start)).all()
 
 
-def lyapunov(seed, share):
+def lyapunov(seed, share, lipschitz_share=None):
     """V, and V − E[V⁺ + γ·Q₀(z⁺, z*) + γη/2·‖d⁺‖²], at 300 states with η·τ_i = share·p·‖A_i‖².
 
-    The problem is nonsmooth on both sides, and built around its saddle point.
+    The problem is nonsmooth on both sides, and built around its saddle point. With `lipschitz_share`, h has a smooth
+    summand, whose steps take that share of its Lipschitz constant.
     """
     p, rows, n = 1 + seed % 4, 1 + seed % 3, 1 + seed % 5
     m = p * rows
@@ -108,6 +109,11 @@ def lyapunov(seed, share):
     A, x_star, y_star = A * b.exp().unsqueeze(-1), shrink(x_star, 0.5), y_star.clamp(-1, 1)
     b = A @ x_star - torch.where(y_star.abs() == 1, y_star, 0.0)
     h = fn.L1(0.1) + fn.Linear(-A.T @ y_star - 0.1 * x_star.sign())
+    L = 0.0
+    if lipschitz_share is not None:
+        (B,) = normal((n, n), seed=seed + 2)
+        L = lipschitz_share * 10 * torch.linalg.matrix_norm(B, 2) ** 2
+        h = h + fn.Differentiable(lambda x: 10 * ((x - x_star) @ B).cosh().log().sum(-1), L)
     problem = rpd.Problem(A, fn.L1(center=b), h, blocks=p)
     assert gaps.perturbed(problem, (x_star, y_star)).gap.abs() < 1e-12
 
@@ -118,9 +124,9 @@ def lyapunov(seed, share):
 
     def V(state, previous):
         x, y = state.x - x_star, state.y - y_star
-        squares = gamma * eta * x.square().sum(-1) + (tau * y.square()).sum(-1)
+        squares = gamma * (eta + L) * x.square().sum(-1) + (tau * y.square()).sum(-1)
         coupling = ((gamma * state.x - previous) @ A.T * y).sum(-1)
-        return squares / 2 + coupling + (1 - gamma) * y @ b + p * eta / 2 * (state.x - previous).square().sum(-1)
+        return squares / 2 + coupling + (1 - gamma) * y @ b + p * (eta + L) / 2 * (state.x - previous).square().sum(-1)
 
     x, y = normal((300, n), (300, m), seed=seed + 1)
     scale = 10 ** (3 * torch.rand(300, 1, generator=seeded(seed), dtype=torch.float64) - 2)
@@ -138,6 +144,14 @@ def test_the_block_norm_condition_gives_the_lyapunov_inequality_under_exact_expe
         value, decrease = lyapunov(seed, share=1.0)
         assert value.min() >= -1e-12
         assert (decrease >= -1e-12 * (1 + value)).all()
+
+
+def test_the_inequality_holds_for_a_smooth_term_if_its_lipschitz_constant_is_added_to_eta():
+    for seed in range(60):
+        value, decrease = lyapunov(seed, share=1.0, lipschitz_share=1.0)
+        assert value.min() >= -1e-12
+        assert (decrease >= -1e-12 * (1 + value)).all()
+    assert any(lyapunov(seed, share=1.0, lipschitz_share=0.3)[1].min() < -1e-3 for seed in range(60))
 
 
 def test_the_lyapunov_inequality_fails_a_little_below_the_condition():

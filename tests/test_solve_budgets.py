@@ -68,8 +68,8 @@ def kernels(monkeypatch):
     """The back end and the controls of each run on the CPU kernels."""
     seen, original = [], forms.CpuBackend
 
-    def recorded(host, setup, start):
-        seen.append((original(host, setup, start), setup.controls))
+    def recorded(host, setup, *rest):
+        seen.append((original(host, setup, *rest), setup.controls))
         return seen[-1][0]
 
     monkeypatch.setattr(forms, "CpuBackend", recorded)

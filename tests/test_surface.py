@@ -30,7 +30,8 @@ FOREIGN = ("extra_repr", "get_extra_state", "set_extra_state", "set_fit_request"
 # A part may import only from the lines above its own.
 LEVELS = [
     "_support",
-    "functions operators",
+    "operators",
+    "functions",
     "_problem",
     "schedules",
     "_kernels",

@@ -2,7 +2,8 @@
 
     T(x, y) = (resolve_h(t·x − ∇s(x) − Aᵀy, t), resolve_J(s·y + Ax, s))
 
-Here s is h's smooth summand, if it has one. The Jacobian S of a `resolve` is symmetric, and autograd supplies its products, so this serves every function.
+Here ∇s is the gradient of h's smooth summand, if it has one.
+The Jacobian S of a `resolve` is symmetric, and autograd supplies its products, so this serves every function.
 """
 
 from collections.abc import Callable
@@ -78,7 +79,7 @@ def fixed_point_steps(saddle: Saddle, x: Tensor, y: Tensor) -> tuple[Tensor, Ten
     balance = torch.where(balance > 0, balance, 1.0).detach()
     columns = columns * balance
     if isinstance(saddle.h, Smooth) and all([part.group == 1 for part, _, _ in saddle.h.inner.parts(n)]):
-        columns = columns.maximum(saddle.h.diagonal())
+        columns = columns.maximum(saddle.h.diagonal().detach())
     return columns, rows / balance
 
 

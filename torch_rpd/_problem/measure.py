@@ -175,7 +175,7 @@ class Certifier:
         is_near = highest is None or self.rows.agreed(needs_noise(x.value + y.conjugate, highest, known)).any()
         noise = self._noise(at, x, y, known) if is_near else torch.zeros_like(x.value)
         if self.smooth is not None:
-            noise = noise + smooth_noise((self.smooth.diagonal() * at.x.detach().square()).sum(-1), known)
+            noise = noise + smooth_noise((self.smooth.diagonal().detach() * at.x.detach().square()).sum(-1), known)
         plain = Certificate(*torch.broadcast_tensors(*certificate(x, y, x, y, noise, known)))
         repair = self._repaired(at)
         if repair is None:

@@ -10,7 +10,7 @@ from .._problem.packed import Packed
 from .._problem.solution import RUNNING, Conditions
 from .cpu.batch import CpuBackend
 from .loop import Backend
-from .rules import close_finish, plan_finish
+from .rules import FAR_OFF, close_finish, plan_finish
 
 
 class Polisher:
@@ -51,9 +51,9 @@ class Polisher:
         plan_finish(controls)
         if items.any():
             conditions = self._set_up()
-            if self.choice.is_compiled:
-                return
             is_exact = conditions.finish(items, *self.backend.stored(), controls["most_factorisations"])
+            if (again := is_exact & (controls["best_error"] > FAR_OFF)).any():
+                is_exact = is_exact & ~again | conditions.finish(again, *conditions.point(), controls["most_factorisations"])
             if is_exact.any():
                 controls["is_polished"] |= self.backend.offer(controls, is_exact, *conditions.point())
         close_finish(controls)

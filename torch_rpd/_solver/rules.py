@@ -54,8 +54,8 @@ _FIRST_SHARE = 0.5
 _STALLED_GROWTH, _STALLED_EPOCHS = 2.0, 300.0
 # Insisting ends after so many attempts, or once the epochs since `tol` was met exceed this factor and this number.
 _MOST_ATTEMPTS, _INSISTING_GROWTH, _INSISTING_EPOCHS = 6, 10.0, 1000.0
-# A Newton step this cheap costs no more than a check, so the finish is tried from any start.
-_TINY_COST = 5e3
+# The finish weighs x against y by the sizes that they start with. From a larger error, it is taken again from its result.
+FAR_OFF = 0.03
 # Factorisations for one attempt: from the start, at least, and at most. In between, the epochs' cost decides.
 _FROM_A_START, _FEWEST, _MOST = 3, 5, 200
 # The last of several attempts may take this many times more.
@@ -149,7 +149,7 @@ def _is_time_to_finish(c: Any, has_ended: bool) -> bool:
     if has_ended:
         return c.status == CONVERGED or (c.status != NUMERICAL_FAILURE and c.best_error <= c.aim)
     if c.round_epochs == 0:
-        return c.is_warm or estimate <= c.aim or (c.insists and c.finish_cost <= _TINY_COST)
+        return c.is_warm or estimate <= c.aim
     due = c.next_finish if c.attempts else _FIRST_SHARE * c.finish_cost
     is_close = estimate <= c.aim and (c.spent >= due or estimate <= _AS_GOOD_AS_EXACT)
     return is_close or (c.spent >= _STALLED_GROWTH * due and c.epochs >= _STALLED_EPOCHS)
@@ -224,7 +224,8 @@ def decide(controls: Controls) -> None:
         # Without a solution the error stays near 1, while the iterates run along a ray. The caller looks for it.
         has_run_away = not 1 / _RUNAWAY < c.balance / c.first_balance < _RUNAWAY
         is_affordable = has_run_away or c.in_all * c.epoch_cost > _LOOK_COST
-        if is_stalled and c.last.error > 0.01 and c.epochs >= c.next_look and is_affordable:
+        is_suspect = (is_stalled and c.last.error > 0.01 and is_affordable) or (c.is_factored and has_run_away and estimate > c.aim)
+        if is_suspect and c.epochs >= c.next_look:
             c.wants_look, c.next_look = True, 2 * c.epochs
         # Where either side is strongly convex enough to damp the iteration, the last point is the better one.
         is_damped = c.is_smooth or (c.balance == c.ridge and c.free < 0)

@@ -35,11 +35,17 @@ class Quadratic(BuiltIn):
         if operator.shape[0] != operator.shape[1]:
             raise ValueError(f"Quadratic's Q must be square, (..., n, n), got {operator.shape}")
         self._keep(operator, isinstance(Q, (Tensor, Operator)), has_nan)
-        if all([is_readable(tensor) for tensor in operator._tensors()]):
-            prototype = (operator._tensors() or [torch.empty(0)])[0]
-            prototype = prototype.new_empty(0, dtype=None if prototype.is_floating_point() else torch.float64)
+        if isinstance(operator, (Dense, Sparse)):
+            values = operator.values
+            self._check(values.new_empty(0, dtype=None if values.is_floating_point() else torch.float64), has_nan)
+
+    def _check(self, prototype: Tensor, has_nan: Tensor | None = None) -> None:
+        if is_readable(prototype):
             with torch.no_grad():
                 check_semidefinite("Quadratic's Q", self._symmetric(prototype), prototype, has_nan)
+
+    def _calls_user(self) -> bool:
+        return not isinstance(self._Q, (Dense, Sparse))
 
     @classmethod
     def _of_semidefinite(cls, Q: Dense | Sparse, q: Value) -> Self:
@@ -72,6 +78,8 @@ class Quadratic(BuiltIn):
     def _batch(self, size: int, prototype: Tensor) -> Shape:
         if size != self._size():
             raise ValueError(f"Quadratic's Q has shape {self._Q.shape}, but it must be {(size, size)}")
+        if self._calls_user():
+            self._check(prototype)
         return join_batches({"Quadratic's Q": self._Q.batch_shape, "Quadratic's q": super()._batch(size, prototype)})
 
     def _lower(self, size: int, prototype: Tensor) -> Term:

@@ -55,7 +55,7 @@ class Arrays(NamedTuple):
 
 
 class HostMatrix:
-    """`values` is (matrices, m, n), or (matrices, 1, nonzeros) with a `pattern`. It keeps alive what `record` points at."""
+    """`values` is (matrices, m, n), or (matrices, 1, nonzeros) with a `pattern`. `record` points into them."""
 
     def __init__(self, values: np.ndarray, pattern: tuple[np.ndarray, np.ndarray] | None, m: int, n: int) -> None:
         self.values, self.pattern, self.types = values, pattern, (values.dtype, None if pattern is None else _INDEX)

@@ -57,7 +57,7 @@ class _SideMemory(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """What one thread needs: the addresses of `passes`, its own arrays, and a factor for each item or one for itself."""
+    """For one thread: the addresses of `passes`, its own arrays, and a factor for each item or one for itself."""
 
     x: _SideMemory
     y: _SideMemory

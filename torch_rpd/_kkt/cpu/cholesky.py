@@ -7,7 +7,9 @@ Then come those of L, each 0 from its diagonal on, so that whole vectors can be 
 import math
 from typing import Any
 
-from ..._kernels.cpu.compiling import Table, routine
+import numpy as np
+
+from ..._kernels.cpu.compiling import Table, inlined, routine
 from ..._kernels.cpu.lanes import padded_length, vectorised
 from ..limits import LEAST_PIVOT
 
@@ -25,14 +27,9 @@ def _four_dots(table: Any, pivot: Any, first: Any, second: Any, third: Any, four
     return row * table[first], row * table[second], row * table[third], row * table[fourth]
 
 
-@vectorised(lanes=_LANES, sums=1)
-def _dot(table: Any, first: Any, second: Any) -> Any:
-    return table[first] * table[second]
-
-
 @vectorised(lanes=_LANES)
-def _subtract(table: Any, row: Any, factor: Any) -> None:
-    table[VECTOR] -= factor * table[row]
+def _subtract_four(table: Any, first: Any, second: Any, third: Any, fourth: Any, a: Any, b: Any, c: Any, d: Any) -> None:
+    table[VECTOR] -= (a * table[first] + b * table[second]) + (c * table[third] + d * table[fourth])
 
 
 @vectorised(lanes=_LANES, sums=2)
@@ -41,9 +38,21 @@ def _signed_row(table: Any, row: Any) -> tuple:
     return signed * table[row], table[row] * table[row]
 
 
+@vectorised(lanes=_LANES)
+def _apply_signs(table: Any) -> None:
+    table[VECTOR] *= table[SIGN]
+
+
+@inlined
+def _four_from(start: int) -> tuple:
+    return np.uint64(start), np.uint64(start + 1), np.uint64(start + 2), np.uint64(start + 3)
+
+
 @routine
 def factorise(table: Table, order: int) -> None:
     """In place, from the lower triangle. A pivot that rounding has cancelled is replaced by a tiny one."""
+    for j in range(order, order + _LANES):
+        table[INVERSE, j] = table[SIGN, j] = 0
     for j in range(order):
         table[INVERSE, j] = table[FIRST_ROW + j, j]
         for k in range(j, j + _LANES):
@@ -61,13 +70,23 @@ def factorise(table: Table, order: int) -> None:
 
 @routine
 def substitute(table: Table, order: int) -> None:
-    """VECTOR ← (L·SIGN·Lᵀ)⁻¹·VECTOR."""
+    """VECTOR ← (L·SIGN·Lᵀ)⁻¹·VECTOR. Four rows at a time, since each pass must wait for the one before."""
     for k in range(order, order + _LANES):
         table[VECTOR, k] = 0
-    for i in range(order):
-        table[VECTOR, i] = (table[VECTOR, i] - _dot(i, table, VECTOR, FIRST_ROW + i)) * table[INVERSE, i]
-    for i in range(order):
-        table[VECTOR, i] *= table[SIGN, i]
-    for i in range(order - 1, -1, -1):
-        table[VECTOR, i] *= table[INVERSE, i]
-        _subtract(i, table, FIRST_ROW + i, table[VECTOR, i])
+    for start in range(0, order, 4):
+        (i, j, k, last), (p, q, r, s) = _four_from(start), _four_from(FIRST_ROW + start)
+        dots = _four_dots(start, table, VECTOR, p, q, r, s)
+        a = (table[VECTOR, i] - dots[0]) * table[INVERSE, i]
+        b = (table[VECTOR, j] - dots[1] - table[q, i] * a) * table[INVERSE, j]
+        c = (table[VECTOR, k] - dots[2] - table[r, i] * a - table[r, j] * b) * table[INVERSE, k]
+        d = table[VECTOR, last] - dots[3] - table[s, i] * a - table[s, j] * b - table[s, k] * c
+        table[VECTOR, i], table[VECTOR, j], table[VECTOR, k], table[VECTOR, last] = a, b, c, d * table[INVERSE, last]
+    _apply_signs(order, table)
+    for start in range((order - 1) // 4 * 4, -1, -4):
+        (i, j, k, last), (p, q, r, s) = _four_from(start), _four_from(FIRST_ROW + start)
+        d = table[VECTOR, last] * table[INVERSE, last]
+        c = (table[VECTOR, k] - table[s, k] * d) * table[INVERSE, k]
+        b = (table[VECTOR, j] - table[s, j] * d - table[r, j] * c) * table[INVERSE, j]
+        a = (table[VECTOR, i] - table[s, i] * d - table[r, i] * c - table[q, i] * b) * table[INVERSE, i]
+        table[VECTOR, i], table[VECTOR, j], table[VECTOR, k], table[VECTOR, last] = a, b, c, d
+        _subtract_four(start, table, p, q, r, s, a, b, c, d)

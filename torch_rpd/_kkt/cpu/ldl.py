@@ -5,10 +5,12 @@ at least its size. A line whose diagonal entry is infinite drops out, and costs 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..._kernels.cpu.compiling import Vector, inlined, optional_routine
+from ..._kernels.cpu.lanes import vectorised
 from ..._kernels.cpu.matrix import Matrix, array_at, scatter
 from ..limits import LEAST_PIVOT
 from .analysis import COLUMN, COLUMN_START, LINE, PLACE, ROW, ROW_START, Structure
@@ -23,6 +25,35 @@ def _parts(structure: Structure, factor: np.ndarray) -> tuple[np.ndarray, np.nda
     start = factor.ctypes.data
     table, values = array_at(start, (rows, width)), array_at(start + np.uint64(8 * rows * width), (count,))
     return table, values, array_at(start + np.uint64(8 * (rows * width + count)), (structure.lines.shape[1],))
+
+
+@vectorised(lanes=4)
+def _subtract(table: Any, target: Any, factor: Any, source: Any) -> None:
+    target[...] -= factor * source[...]
+
+
+@vectorised(lanes=4, sums=1)
+def _dot(table: Any, first: Any, second: Any) -> Any:
+    return first[...] * second[...]
+
+
+@inlined
+def _leading_run(entries: np.ndarray, first: int, last: int) -> np.uint64:
+    """The whole vectors of these entries of a column, if they are many and their rows follow each other."""
+    length = (np.uint64(last) - np.uint64(first)) & ~np.uint64(3)
+    if length < np.uint64(8):
+        return np.uint64(0)
+    return length if entries[ROW, first + length - _ONE] - entries[ROW, first] < length else np.uint64(0)
+
+
+@inlined
+def _subtract_column(table: Any, entries: Any, values: Any, first: int, last: int, factor: float, work: Any) -> None:
+    start = np.uint64(first)
+    run = _leading_run(entries, start, last)
+    if run > 0:
+        _subtract(run, table, work[entries[ROW, start] :], factor, values[start:])
+    for place in range(start + run, np.uint64(last)):
+        work[entries[ROW, place]] -= factor * values[place]
 
 
 @optional_routine
@@ -47,8 +78,7 @@ def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, 
             multiple = values[place] * inverses[k]
             if multiple != 0:
                 pivot, largest = pivot - multiple * values[place], largest + abs(multiple * values[place])
-                for below in range(place + _ONE, np.uint64(lines[COLUMN_START, k + _ONE])):
-                    work[entries[ROW, below]] -= multiple * values[below]
+                _subtract_column(table, entries, values, place + _ONE, lines[COLUMN_START, k + _ONE], multiple, work)
         sign, least = math.copysign(1.0, own), abs(own) if abs(own) > LEAST_PIVOT * largest else LEAST_PIVOT * largest
         if j < sparse:
             inverses[j] = 1 / pivot if sign * pivot > least else sign / least
@@ -79,9 +109,7 @@ def solve_system(structure: Structure, factor: Vector, vector: Vector, work: Vec
     for j in range(size):
         work[j] = vector[lines[LINE, j]]
     for j in range(np.uint64(sparse)):
-        own = work[j]
-        for place in range(lines[COLUMN_START, j], lines[COLUMN_START, j + _ONE]):
-            work[entries[ROW, place]] -= values[place] * own
+        _subtract_column(table, entries, values, lines[COLUMN_START, j], lines[COLUMN_START, j + _ONE], work[j], work)
     if sparse < size:
         for k in range(size - sparse):
             table[VECTOR, k] = work[np.uint64(sparse + k)]
@@ -90,7 +118,10 @@ def solve_system(structure: Structure, factor: Vector, vector: Vector, work: Vec
             work[np.uint64(sparse + k)] = vector[lines[LINE, np.uint64(sparse + k)]] = table[VECTOR, k]
     for back in range(sparse):
         j = np.uint64(sparse - 1 - back)
-        own = work[j] * inverses[j]
-        for place in range(lines[COLUMN_START, j], lines[COLUMN_START, j + _ONE]):
+        own, first, last = work[j] * inverses[j], np.uint64(lines[COLUMN_START, j]), lines[COLUMN_START, j + _ONE]
+        run = _leading_run(entries, first, last)
+        if run > 0:
+            own, first = own - _dot(run, table, work[entries[ROW, first] :], values[first:]), first + run
+        for place in range(first, np.uint64(last)):
             own -= values[place] * work[entries[ROW, place]]
         work[j] = vector[lines[LINE, j]] = own

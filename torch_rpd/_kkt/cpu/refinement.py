@@ -42,7 +42,10 @@ SLOTS = FIRST_DIRECTION + 2 * DIRECTIONS
 
 
 class Factored(NamedTuple):
-    """`products` is the address of the pass of that name. A sparse factor has a `structure`, and is one row of `factor`."""
+    """`products` is the address of the pass of that name.
+
+    A sparse factor has a `structure`, and is one row of `factor`.
+    """
 
     A: Matrix
     Q: Matrix

@@ -136,6 +136,7 @@ def _solve_items(
     finishing: kkt.Memory,
     offered: tuple[Table, Table],
     buffers: tuple[Table, Table, Table],
+    shared_factor: Vector,
     controls: Controls,
     budget: float,
     is_watched: bool,
@@ -169,6 +170,7 @@ def _solve_items(
                     reduced.is_family,
                     Side(size, not len(pieces), memory.line_tables[s], pieces, buffers[2], memory.lines[s]),
                     memory.factors[s],
+                    shared_factor,
                 )
             ),
             memory.lazy_epoch if c.ridge > 0 else memory.full_epoch,
@@ -202,8 +204,10 @@ def _solve_items(
         while c.status == RUNNING and budget > 0:
             if c.wants_finish and can_finish:
                 plan_finish(alone)
-                if finish_item(problem, finishing, b, (item.best_x, item.best_y), c.most_factorisations, c.known.eps):
-                    c.is_polished = offer(item, c, point_of(finishing, b))
+                is_exact = finish_item(problem, finishing, b, (item.best_x, item.best_y), c.most_factorisations, c.known.eps)
+                if is_exact and c.best_error > rules.FAR_OFF:
+                    is_exact = finish_item(problem, finishing, b, point_of(finishing, b), c.most_factorisations, c.known.eps)
+                c.is_polished = is_exact and offer(item, c, point_of(finishing, b))
                 close_finish(alone)
             elif (
                 is_due or c.budget <= 0 or (c.ridge > 0) != is_lazy or c.wants_look or c.wants_finish or c.wants_factor
@@ -299,14 +303,16 @@ class CpuBackend:
             if self.memory.reduced is NOT_REDUCED:
                 self._allow_factors(controls)
             afresh = {"is_factored": True, "may_floor": False, "ridge": 0, "since_restart": 0, "in_all": 1, "share": 1}
-            for name, value in (afresh | {"epoch_cost": controls["solve_cost"][0], "last_step": math.inf}).items():
-                controls[name][items] = value
+            for name, number in (afresh | {"epoch_cost": controls["solve_cost"][0], "last_step": math.inf}).items():
+                controls[name][items] = number
             chosen = controls[items]
             rules.plan(chosen)
             controls[items] = chosen
 
     def _call(self, controls: np.ndarray, budget: float, is_watched: bool, offered: tuple = _NO_POINTS) -> None:
-        h, J = self.arrays.h, self.arrays.J
+        h, J, factors = self.arrays.h, self.arrays.J, self.memory.factors
+        is_shared = len(self.arrays.addresses) == len(self.arrays.Q_addresses) == 1 < len(controls)
+        shared = is_shared * (factors.shape[1] + len(self.memory.reduced.is_family))
 
         def task(start: int, stop: int) -> None:
             lines = len(self.memory.reduced.is_family), self.memory.reduced.pieces
@@ -314,7 +320,7 @@ class CpuBackend:
             buffers = tuple([new_buffer(*side) for side in sides])
             finishing = kkt.NO_MEMORY if self.conditions is None else self.conditions.memory()
             _solve_items(
-                self.arrays, self.memory, finishing, offered, buffers, controls, budget, is_watched, start, stop
+                self.arrays, self.memory, finishing, offered, buffers, np.zeros(shared), controls, budget, is_watched, start, stop
             )
 
         threads.run(task, self.ranges)

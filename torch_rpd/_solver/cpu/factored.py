@@ -41,6 +41,8 @@ _FREE_WEIGHT, _MOST_WEIGHT, _LEVEL = 1e-4, 1e3, 0.1
 # Bounds from here on are put for infinity, and say nothing of the size of x. Beside the bounds, a violation of the
 # second size, in squares, is the rounding error of a 0.
 _AS_IF_INFINITE, _ROUNDING = 1e18, 1e-28
+# Without a solution, the balance runs away within about so many steps.
+_FIRST_LOOK = 20.0
 # A new factor waits until the steps have cost this share of it.
 _FACTOR_SHARE = 0.5
 
@@ -144,12 +146,28 @@ def _set_metric(slots: Any, balance: Any) -> None:
     slots[STEP] = slots[SIGN] * (metric + slots[OWN_CURVATURE])
 
 
+@inlined
+def _copy(target: np.ndarray, source: np.ndarray, size: int) -> None:
+    for k in range(np.uint64(size)):
+        target[k] = source[k]
+
+
 @routine
 def _factor(item: Item, c: Control) -> None:
     own = factored_at(item.factored)
-    slots = own.lines.slots
-    _set_metric(own.lines.size, slots, c.balance)
-    factor_system(own.structure, own.A, item.Q, slots[STEP], own.factor, slots[SPARE])
+    slots, size, length = own.lines.slots, own.lines.size, len(own.factor)
+    _set_metric(size, slots, c.balance)
+    is_shared = is_known = len(own.shared) > 0 and not c.has_factor
+    for k in range(size if is_shared else 0):
+        is_known &= own.shared[length + k] == slots[STEP, k]
+    if is_known:
+        _copy(own.factor, own.shared, length)
+    else:
+        factor_system(own.structure, own.A, item.Q, slots[STEP], own.factor, slots[SPARE])
+    if is_shared and not is_known:
+        _copy(own.shared, own.factor, length)
+        _copy(own.shared[length:], slots[STEP], size)
+    # It counts either way, so that no item's steps depend on the others.
     c.spent, c.has_factor = c.spent + c.factor_cost, True
     c.factor_due = c.spent + _FACTOR_SHARE * c.factor_cost
 
@@ -205,7 +223,9 @@ def _begin(item: Item, c: Control) -> None:
         if not is_first:
             break
         balance = _first_balance(item)
-        c.balance = c.first_balance = balance if 0 < balance < INF else 1.0
+        # Rounded, it is the same for like items, and so is their first factor.
+        c.balance = c.first_balance = 2.0 ** np.rint(math.log2(balance)) if 0 < balance < INF else 1.0
+    c.next_look = c.epochs + _FIRST_LOOK
     c.least_balance, c.most_balance = 1e-20 * c.balance, 1e8 * c.balance
     c.x_step_at_restart, c.y_step_at_restart = _measures(lines.size, lines.slots, POINT, SLOPE, PULL)[:2]
     _factor(item, c)

@@ -37,7 +37,10 @@ GeneralRows: TypeAlias = Annotated[np.ndarray, numba.from_dtype(GENERAL_ROW)[::1
 
 
 class Factored(NamedTuple):
-    """One item's part of a `Reduced`, with its `lines` as one side, and its factor."""
+    """One item's part of a `Reduced`, with its `lines` as one side, and its factor.
+
+    If the batch shares its matrices, `shared` holds the thread's last first factor, followed by its diagonal.
+    """
 
     A: Matrix
     structure: Structure
@@ -48,6 +51,7 @@ class Factored(NamedTuple):
     is_family: Vector
     lines: Side
     factor: Vector
+    shared: Vector
 
 
 factored_at = reader_of(Factored)

@@ -1,6 +1,7 @@
 """A term of h that is used by its gradient, beside one that has a prox."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -14,8 +15,15 @@ from ...operators._probes import estimate_squared_norm
 from ...operators._sparse import Sparse
 from .base import Outline, Support, Term
 
-# A step is shortened at most this often, each time by half.
-_MOST_HALVINGS = 60
+# A step is shortened at most this often, each time by this factor.
+_MOST_CUTS, _CUT = 60, 4
+
+
+@contextlib.contextmanager
+def _inner_graph() -> Iterator[None]:
+    """The unrolled layer's hooks drop saved tensors, which a backward pass inside a step needs at once."""
+    with recording(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda tensor: tensor):
+        yield
 
 
 def _constant_norm(product: Callable[[Tensor], Tensor], like_this: Tensor) -> Tensor:
@@ -42,7 +50,7 @@ class QuadraticForm:
         return self.Q.diagonal().clamp(min=0.0) if isinstance(self.Q, (Dense, Sparse)) else self.bound(origin)
 
     def bound(self, origin: Tensor) -> Tensor:
-        """L, (..., n or 1), with Q ≤ diag(L). For a matrix it is a multiple of the diagonal, and so follows its units."""
+        """L, (..., n or 1), with Q ≤ diag(L). A multiple of a matrix's diagonal follows the units of v."""
         if not isinstance(self.Q, (Dense, Sparse)):
             return self.Q._squared_norm(origin).sqrt().unsqueeze(-1)
         diagonal = self.diagonal(origin)
@@ -71,7 +79,7 @@ class UserSmooth:
         if is_transformed():
             return torch.func.grad(lambda u: self.value(u).sum())(v)
         is_recorded = torch.is_grad_enabled() and (v.requires_grad or self.witness.requires_grad)
-        with recording():
+        with _inner_graph():
             u = v if is_recorded and v.requires_grad else v.detach().clone().requires_grad_()
             total = self.value(u).sum() + 0 * u.sum()
             return torch.autograd.grad(total, u, create_graph=is_recorded)[0]
@@ -79,7 +87,7 @@ class UserSmooth:
     def bound(self, origin: Tensor) -> Tensor:
         """The given constant, or else the norm of the Hessian at the origin."""
         if self.lipschitz is None:
-            self.lipschitz = _constant_norm(hessian(self.gradient, origin + self.witness.unsqueeze(-1)), origin)
+            self.lipschitz = _constant_norm(hessian(self.gradient, origin + self.witness.detach().unsqueeze(-1)), origin)
         return like(self.lipschitz, origin)
 
     diagonal = bound
@@ -90,7 +98,7 @@ class UserSmooth:
 
 def hessian(gradient: Callable[[Tensor], Tensor], v: Tensor) -> Callable[[Tensor], Tensor]:
     """The product with the Hessian at v, as a constant map."""
-    with recording():
+    with _inner_graph():
         v = v.detach().clone().requires_grad_()
         slope = gradient(v) + 0 * v
 
@@ -112,7 +120,8 @@ class Smooth(Term):
     def origin(self) -> Tensor:
         """The cold start, as a constant."""
         if self._origin is None:
-            self._origin = self.inner.project(self.inner.outline().kink + self.zeros).detach()
+            with torch.no_grad():
+                self._origin = self.inner.project(self.inner.outline().kink + self.zeros).detach()
         return self._origin
 
     def _total(self, method: str, v: Tensor) -> Tensor:
@@ -126,8 +135,8 @@ class Smooth(Term):
         return self._total("gradient", v)
 
     def diagonal(self) -> Tensor:
-        """The Hessian's, or a stand-in of its size: (..., n or 1), a constant."""
-        return self._total("diagonal", self.origin()).detach()
+        """The Hessian's, or a stand-in of its size: (..., n or 1)."""
+        return self._total("diagonal", self.origin())
 
     def matrix(self) -> Dense | Sparse | None:
         """Q, if s is one quadratic form with a matrix."""
@@ -153,7 +162,7 @@ class Smooth(Term):
             raise ValueError("under torch.func or torch.compile, Differentiable needs its lipschitz; give one")
         extra, eps = v.new_zeros(1), torch.finfo(self.zeros.dtype).eps
         least = (eps**0.5 * (t + self.zeros).amin(-1, True)).maximum(bound + self.zeros).amax(-1, True)
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(_MOST_CUTS):
             move = self.inner.step(v, gradient + slope, t + bound + extra) - v
             change = self.gradient(v + move) - slope
             rounding = 8 * eps * (slope.abs() + bound * v.abs()) * move.abs()
@@ -161,7 +170,7 @@ class Smooth(Term):
             is_short &= slope.isfinite().all(-1, True)
             if not is_short.any():
                 break
-            extra = torch.where(is_short, torch.maximum(2 * extra, least.log2().ceil().exp2()), extra)
+            extra = torch.where(is_short, torch.maximum(_CUT * extra, least.log2().ceil().exp2()), extra)
         return extra
 
     def value(self, v: Tensor) -> Tensor:
@@ -218,7 +227,7 @@ class Smooth(Term):
             "use them only as h or as a summand of h, not in f, Concat or Conjugate"
         )
 
-    resolve = conjugate = narrow = _refuse
+    resolve = conjugate = dual_value = narrow = _refuse
 
     def tensors(self) -> list[Tensor]:
         return self.inner.tensors() + [tensor for summand in self.summands for tensor in summand.tensors()]
