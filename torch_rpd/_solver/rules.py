@@ -19,8 +19,10 @@ NUMERICAL_FAILURE, PRECISION_LIMIT = Status.NUMERICAL_FAILURE.value, Status.PREC
 
 # cuPDLP's thresholds for a restart: enough progress, some progress that has stopped, and the share of the whole run.
 _ENOUGH, _SOME, _LONGEST = 0.2, 0.8, 0.36
+# Factored steps gain more from a restart, since it adapts their metric.
+_LONGEST_FACTORED = 0.2
 # One restart's estimate of the balance is noisy, so it may change by this factor at most.
-MOST_CHANGE = 10.0
+_MOST_CHANGE = 10.0
 # Lazy steps cost less at the balance λ, which outweighs an acceleration by less than this factor.
 _LEAST_ACCELERATION = 1.3
 # They keep x as a sum of two terms that are larger than it by the ratio of η to λ, and lose as many digits.
@@ -34,7 +36,7 @@ _CHECK_STEPS = 15.0
 # Longer rounds would delay restarts. With fixed blocks a check is hundreds of torch operations, so they may be longer.
 _MOST_EPOCHS, _USUAL_FIXED_EPOCHS, _MOST_FIXED_EPOCHS = 64.0, 8.0, 200.0
 # A check costs about four factored steps.
-_FACTORED_EPOCHS = 10.0
+_FACTORED_EPOCHS = 8.0
 # With fixed blocks a round reads about this many entries at most, and a block counts as the second number of them.
 # That keeps `max_time` and the callback within a second or so.
 _MOST_FIXED_COST, _BLOCK_COST = 2e8, 1e5
@@ -160,11 +162,11 @@ def _rebalance(c: Any, point: Any) -> None:
     # Halfway to ‖Δy‖/‖Δx‖. It is NaN if neither has moved.
     change = math.sqrt(math.sqrt(point.y_travel / point.x_travel) / c.balance)
     if change == change:
-        low, high = min(c.balance_limit, 1 / MOST_CHANGE), max(c.balance_limit, MOST_CHANGE)
+        low, high = min(c.balance_limit, 1 / _MOST_CHANGE), max(c.balance_limit, _MOST_CHANGE)
         c.balance *= min(max(change, low), high)
         # A factored run is too short to make up for a bad first balance tenfold at a time.
         if c.is_factored:
-            c.balance_limit = high * MOST_CHANGE if change > high else low / MOST_CHANGE if change < low else 1.0
+            c.balance_limit = high * _MOST_CHANGE if change > high else low / _MOST_CHANGE if change < low else 1.0
     c.balance = min(max(c.balance, c.least_balance), c.most_balance)
     if c.balance < _LEAST_ACCELERATION * c.ridge and c.free < 0:
         c.balance = c.ridge
@@ -203,7 +205,7 @@ def decide(controls: Controls) -> None:
         before = _step_length(c.x_step_at_restart, c.y_step_at_restart, c.balance)
         is_due = step <= _ENOUGH * before or c.last_step < step <= _SOME * before
         c.restarts_from, c.last_step, c.needs_metric = NOTHING, step, False
-        if is_due or c.since_restart >= _LONGEST * c.in_all:
+        if is_due or c.since_restart >= (_LONGEST_FACTORED if c.is_factored else _LONGEST) * c.in_all:
             c.restarts_from, c.since_restart, c.last_step = which, 0.0, INF
             c.x_step_at_restart, c.y_step_at_restart = point.x_step, point.y_step
             if not c.is_factored or (c.has_factor and c.spent >= c.factor_due):

@@ -19,6 +19,8 @@ from .products import Products, on_host
 
 # A matrix is even if a pass changes the logarithms of its metric by less than this, as a root mean square.
 _SETTLED = 0.4
+# The logarithms themselves must have a smaller standard deviation than this.
+_EVEN = 1.0
 # The same for the end of the geometric scaling, whose passes change little long before it is done.
 _GEOMETRICALLY_SETTLED, _MOST_GEOMETRIC_PASSES = 0.005, 100
 
@@ -141,7 +143,8 @@ def for_constraints(
     Only one pass of Sinkhorn's iteration follows the geometric scaling. On most linear programs that iteration has no
     limit: it drives the scales apart by a factor at each pass, until some columns no longer move.
     """
-    is_uneven = _equilibrated(products, saddle.J, metric, rows)[1]
+    # A column that a row bounds is at rest in that iteration whatever its scale, so the scales themselves count too.
+    is_uneven = _equilibrated(products, saddle.J, metric, rows)[1] | (np.log(metric).std(-1, keepdims=True) > _EVEN)
     if not is_uneven.any():
         return metric
     metric = np.where(is_uneven, geometric(saddle, row_norms, metric, rows), metric)

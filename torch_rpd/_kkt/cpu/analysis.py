@@ -20,8 +20,9 @@ from .ordering import Lists, minimum_degree
 
 IndexTable: TypeAlias = Annotated[np.ndarray, types.uint32[:, ::1]]
 
-# Rows of `lines`: the line at each position, and where that column's and that row's entries of L begin.
-LINE, COLUMN_START, ROW_START = range(3)
+# Rows of `lines`: the line at each position, and where that column's and that row's entries of L begin. The last
+# gives each line's connected component by a line in it, and ends with that of the largest.
+LINE, COLUMN_START, ROW_START, COMPONENT = range(4)
 # Rows of `entries`: by column, the row of each entry; by row, its column and its place among the first.
 ROW, COLUMN, PLACE = range(3)
 # A multiplication in the dense block is this many times quicker than a sparse one, in a factorisation and in a solve.
@@ -46,7 +47,7 @@ class Structure(NamedTuple):
     table_columns: int
 
 
-NO_STRUCTURE = Structure(np.zeros((3, 1), np.uint32), np.zeros((3, 0), np.uint32), np.zeros(0, np.uint32), 0, 0, 0)
+NO_STRUCTURE = Structure(np.zeros((4, 1), np.uint32), np.zeros((3, 0), np.uint32), np.zeros(0, np.uint32), 0, 0, 0)
 
 
 class Analysis(NamedTuple):
@@ -114,6 +115,7 @@ def _costs(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _analysed(A: HostMatrix, Q: HostMatrix | None, most_cost: float) -> Analysis | None:
     from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
 
     (m, n), (first, second) = A.record[:2], A.coordinates()
     first, size = first + np.int32(n), m + n
@@ -126,8 +128,12 @@ def _analysed(A: HostMatrix, Q: HostMatrix | None, most_cost: float) -> Analysis
     order = minimum_degree(graph.indptr, indices, _DENSE_FACTOR_SPEED * most_cost)
     if order is None:
         return None
-    lines, work = np.zeros((3, size + 1), np.uint32), np.zeros((4, size), np.uint32)
+    lines, work = np.zeros((4, size + 1), np.uint32), np.zeros((4, size), np.uint32)
     lines[LINE, :-1], work[0, order] = order, np.arange(size)
+    labels = connected_components(graph, connection="strong")[1]
+    leaders = np.empty(labels.max() + 1, np.uint32)
+    leaders[labels] = np.arange(size)
+    lines[COMPONENT] = leaders[np.append(labels, np.bincount(labels).argmax())]
     _walk_rows(indptr, indices, lines, work, np.zeros((3, 0), np.uint32), size)
     factor_costs, solve_costs = _costs(work[3].astype(float))
     sparse = int(np.argmin(factor_costs + 10 * solve_costs))

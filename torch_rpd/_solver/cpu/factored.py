@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.cpu.compiling import inlined, optional_routine, routine
+from ..._kernels.cpu.compiling import Indices, inlined, optional_routine, routine
 from ..._kernels.cpu.lanes import clip, larger, vectorised, where
 from ..._kernels.cpu.matrix import array_at, multiply, multiply_squares, subtract_adjoint
 from ..._kernels.cpu.sides import METRIC, POINT, PROX, SIDE_SLOTS, SLOPE, SPARE, assign, erase, prox, value
+from ..._kkt.cpu.analysis import COMPONENT
 from ..._kkt.cpu.ldl import factor_system, solve_system
 from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, SLOTS, UPPER
 from ..control import MEAN, NOTHING, Candidate, Control
-from ..rules import MOST_CHANGE
 from . import memory
 from .memory import Item, factored_at
 from .presolve import merged_bounds
@@ -33,16 +33,22 @@ SIGN, SCALE, WEIGHT, RELAXATION, IS_FAMILY = range(SIDE_SLOTS, SIDE_SLOTS + 5)
 OWN_CURVATURE, CENTER, TILT, LOWER_ROW, UPPER_ROW = range(IS_FAMILY + 1, IS_FAMILY + 6)
 PULL, BASE, STEP, MEAN_POINT, MEAN_SLOPE, MEAN_PULL = range(UPPER_ROW + 1, UPPER_ROW + 7)
 TOTAL, TOTAL_SLOPE, ANCHOR, ANCHOR_SLOPE, LINE_SLOTS = range(MEAN_PULL + 1, MEAN_PULL + 6)
+# Before the first step, the last seven hold sums over each connected component.
+_X_SIZE, _Y_SIZE, _X_ROOM, _Y_ROOM, _ROW_ROOM, _COLUMNS, _CURVATURE = range(LINE_SLOTS - 7, LINE_SLOTS)
 
 _RELAXATION = 1.6
 # P is the balanced scale times a weight. A line with no kink or bound is all but solved for; the others' weights follow
 # their distance from one, within this factor. Distances below this share of the travel since the restart say nothing.
-_FREE_WEIGHT, _MOST_WEIGHT, _LEVEL = 1e-4, 1e3, 0.1
+_FREE_WEIGHT, _MOST_WEIGHT, _LEVEL = 1e-4, 1e3, 0.03
+# One restart may change a weight by this factor.
+_MOST_CHANGE = 20.0
 # Bounds from here on are put for infinity, and say nothing of the size of x. Beside the bounds, a violation of the
 # second size, in squares, is the rounding error of a 0.
 _AS_IF_INFINITE, _ROUNDING = 1e18, 1e-28
 # Without a solution, the balance runs away within about so many steps.
 _FIRST_LOOK = 20.0
+# A Newton step costs only a few of these, so the finish is tried from a larger error than after steps by rows.
+_FIRST_AIM = 2e-2
 # A new factor waits until the steps have cost this share of it.
 _FACTOR_SHARE = 0.5
 
@@ -181,32 +187,65 @@ def _first_slope(slots: Any, table: Any) -> None:
     slots[SLOPE] = where(slots[IS_FAMILY] > 0, nearest, slots[PULL] + slots[METRIC] * (z - slots[PROX]))
 
 
-def _finite(v: Any) -> Any:
-    return where(abs(v) < _AS_IF_INFINITE, v, 0)
+@inlined
+def _finite(v: float) -> float:
+    return abs(v) if abs(v) < _AS_IF_INFINITE else 0.0
 
 
-@vectorised(lanes=4, sums=6)
-def _first_sizes(slots: Any, table: Any) -> tuple:
-    """In squares: what pulls on x and on y, how far x and y may go, the slopes of y's term; and the curvature."""
-    is_column, is_family, scale = slots[SIGN] > 0, slots[IS_FAMILY] > 0, where(slots[SCALE] > 0, slots[SCALE], INF)
-    slopes = where(is_family, larger(abs(_finite(table[LEFT])), abs(_finite(table[RIGHT]))), 0)
-    width, residual = where(is_family, _finite(table[UPPER] - table[LOWER]) / 2, 0), slots[PULL] - slots[SLOPE]
-    pull, room = where(is_column, abs(slots[PULL]) + slopes, residual), slots[SCALE] * width * width
-    by_side = [where(side, v, 0) for v in (pull * pull / scale, room) for side in (is_column, ~is_column)]
-    return *by_side, where(is_column, 0, slopes * slopes / scale), where(is_column, slots[OWN_CURVATURE] / scale, 0)
+@routine
+def _add_up_sizes(item: Item, components: Indices) -> None:
+    """In squares, for each component: what pulls on x and on y, and how far their terms let them go."""
+    lines, n = factored_at(item.factored).lines, item.x.size
+    slots, table = lines.slots, lines.table
+    for slot in range(_X_SIZE, _CURVATURE + 1):
+        erase(lines.size, slots, slot)
+    for k in range(lines.size):
+        own, scale, slopes, width = components[k] if lines.is_family else components[-1], slots[SCALE, k], 0.0, 0.0
+        if slots[IS_FAMILY, k]:
+            slopes = max(_finite(table[LEFT, k]), _finite(table[RIGHT, k]))
+            width = _finite(table[UPPER, k] - table[LOWER, k]) / 2
+        if k < n:
+            smooth = item.x.slots[memory.Q_DIAGONAL, k] if item.Q.m else 0.0
+            slots[_Y_SIZE, own] += (abs(slots[PULL, k]) + slopes) ** 2 / scale
+            slots[_X_ROOM, own] += scale * width * width
+            slots[_CURVATURE, own] += (slots[OWN_CURVATURE, k] + smooth) / scale
+            slots[_COLUMNS, own] += 1
+        else:
+            slots[_X_SIZE, own] += (slots[PULL, k] - slots[SLOPE, k]) ** 2 / scale
+            slots[_Y_ROOM, own] += scale * width * width
+            slots[_ROW_ROOM, own] += slopes * slopes / scale
 
 
 @inlined
-def _first_balance(item: Item) -> float:
-    """A rough ‖y* − y⁰‖/‖x* − x⁰‖, or 0."""
-    lines, n = factored_at(item.factored).lines, item.x.size
-    y_size, x_size, x_room, y_room, row_room, curvature = _first_sizes(lines.size, lines.slots, lines.table)
-    for k in range(item.Q.m):
-        curvature += item.x.slots[memory.Q_DIAGONAL, k] / lines.slots[SCALE, k]
+def _sizes_of(slots: np.ndarray, own: int) -> tuple[float, float, float]:
+    """Rough ‖x* − x⁰‖ and ‖y* − y⁰‖ of a component, or 0; and their ratio plus the curvature, or 0."""
+    x_size, y_size, x_room, row_room = slots[_X_SIZE, own], slots[_Y_SIZE, own], slots[_X_ROOM, own], slots[_ROW_ROOM, own]
     room = min(x_room, row_room) if x_room * row_room > 0 else x_room + row_room
-    x_size = x_size if x_size > _ROUNDING * room else room
-    ratio = math.sqrt((y_size if y_size > 0 else y_room) / x_size)
-    return (ratio if ratio < INF else 0.0) + curvature / n
+    x, y = math.sqrt(x_size if x_size > _ROUNDING * room else room), math.sqrt(y_size if y_size > 0 else slots[_Y_ROOM, own])
+    balance = (y / x if x > 0 else 0.0) + slots[_CURVATURE, own] / slots[_COLUMNS, own]
+    return x, y, balance if balance < INF else 0.0
+
+
+@inlined
+def _rounded(factor: float) -> float:
+    """To a power of 2, so that like items get the same first factor."""
+    return 2.0 ** np.rint(math.log2(factor)) if 0 < factor < INF else 1.0
+
+
+@routine
+def _first_balance(item: Item) -> float:
+    """That of the largest component. Nothing in A relates the others' scales to it, so they are set to suit it."""
+    own = factored_at(item.factored)
+    slots, components = own.lines.slots, own.structure.lines[COMPONENT]
+    _add_up_sizes(item, components)
+    x, y, balance = _sizes_of(slots, components[-1])
+    share, balance = x * y / slots[_COLUMNS, components[-1]], _rounded(balance)
+    for k in range(own.lines.size if own.lines.is_family else 0):
+        if components[k] != components[-1]:
+            (x, y, wanted), part = _sizes_of(slots, components[k]), share * slots[_COLUMNS, components[k]]
+            factor = _rounded((wanted if wanted > 0 else part / (x * x) if x > 0 else y * y / part) / balance)
+            slots[SCALE, k] *= factor if k < item.x.size else 1 / factor
+    return balance
 
 
 @routine
@@ -222,10 +261,8 @@ def _begin(item: Item, c: Control) -> None:
         _first_slope(lines.size, lines.slots, lines.table)
         if not is_first:
             break
-        balance = _first_balance(item)
-        # Rounded, it is the same for like items, and so is their first factor.
-        c.balance = c.first_balance = 2.0 ** np.rint(math.log2(balance)) if 0 < balance < INF else 1.0
-    c.next_look = c.epochs + _FIRST_LOOK
+        c.balance = c.first_balance = _first_balance(item)
+    c.next_look, c.aim = c.epochs + _FIRST_LOOK, c.aim if c.attempts else _FIRST_AIM
     c.least_balance, c.most_balance = 1e-20 * c.balance, 1e8 * c.balance
     c.x_step_at_restart, c.y_step_at_restart = _measures(lines.size, lines.slots, POINT, SLOPE, PULL)[:2]
     _factor(item, c)
@@ -352,7 +389,7 @@ def _adapt_weights(slots: Any, table: Any, balance: Any, level: Any) -> None:
     to_kink = where(table[LEFT] < table[RIGHT], abs(z - table[KINK]), INF)
     distance = -larger(larger(table[LOWER] - z, z - table[UPPER]), -to_kink)
     wanted = (larger(depth, z.zero()) / root + level) / (distance * root + level)
-    wanted = clip(wanted, weight / MOST_CHANGE, weight * MOST_CHANGE)
+    wanted = clip(wanted, weight / _MOST_CHANGE, weight * _MOST_CHANGE)
     wanted = clip(wanted, z.zero() + 1 / _MOST_WEIGHT, z.zero() + _MOST_WEIGHT)
     slots[WEIGHT] = where((slots[IS_FAMILY] > 0) & (slots[RELAXATION] > 1) & (wanted > 0), wanted, weight)
 
