@@ -2,9 +2,9 @@
 
 python examples/learn_sudoku.py [--quick]
 
-A board is 64 numbers: for each cell, one for each digit. The layer gives the x ≥ 0 with Ax = b that agrees best with the
-clues. A and b begin as random numbers, and are trained so that x becomes the solved board. Nothing tells the model that
-there are rows, columns or squares. The test puzzles have solutions that no training puzzle has.
+A board is 64 numbers: for each cell, one for each digit. The layer gives the x ≥ 0 with Ax = b that agrees best with
+the clues. A and b begin as random numbers, and are trained so that x becomes the solved board. Nothing tells the model
+that there are rows, columns or squares. The test puzzles have solutions that no training puzzle has.
 """
 
 import argparse

@@ -3,8 +3,8 @@
 python examples/shortest_path.py [--quick]
 
 This is Elmachtoub and Grigas's task: a route crosses a 5 × 5 grid, and each road's cost is a noisy polynomial of five
-features. A linear predictor is fitted to the costs by least squares, which is the two-stage baseline, or trained through
-a smoothed shortest path. The regret is the extra cost of the chosen route, as a share of the best route's.
+features. A linear predictor is fitted to the costs by least squares, which is the two-stage baseline, or trained
+through a smoothed shortest path. The regret is the extra cost of the chosen route, as a share of the best route's.
 """
 
 import argparse

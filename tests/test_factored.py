@@ -24,7 +24,9 @@ from torch_rpd.operators._convert import as_operator
 from torch_rpd.operators._sparse import Sparse
 
 
-def _solve(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, factor: Vector, v: Vector, work: Vector) -> None:
+def _solve(
+    structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, factor: Vector, v: Vector, work: Vector
+) -> None:
     factor_system(structure, A, Q, diagonal, factor, work)
     solve_system(structure, factor, v, work)
 
@@ -59,7 +61,9 @@ def test_the_order_keeps_the_factor_of_a_grid_near_linear_in_size():
 
 
 def test_bounds_and_opposed_rows_are_merged_but_a_loss_is_not():
-    A = torch.tensor([[0, 2.0, 0], [1, 2, 3], [-0.1, -0.2, -0.3], [1, 2, 4], [0, -1, 0], [1, 0, 0]], dtype=torch.float64)
+    A = torch.tensor(
+        [[0, 2.0, 0], [1, 2, 3], [-0.1, -0.2, -0.3], [1, 2, 4], [0, -1, 0], [1, 0, 0]], dtype=torch.float64
+    )
     problem = rpd.Problem(A, fn.Concat([fn.Box(upper=1), fn.L1()], [5, 1]), fn.SquaredL2())
     presolve = Presolve(HostProblem(pack_problem(problem._lower())))
     assert presolve.is_cheap()
@@ -142,7 +146,9 @@ def test_a_batch_of_sparse_matrices_gives_what_each_gives_alone():
             for v in (values, *values)
         ]
         assert_close(batch.objective, torch.stack([found.objective for found in alone]))
-    assert_close(*[torch.autograd.grad(x.square().sum(), values)[0] for x in (batch.x, torch.stack([s.x for s in alone]))])
+    assert_close(
+        *[torch.autograd.grad(x.square().sum(), values)[0] for x in (batch.x, torch.stack([s.x for s in alone]))]
+    )
 
 
 def test_redundant_equalities_work_and_inconsistent_ones_are_infeasible_at_once():

@@ -65,7 +65,9 @@ def test_the_gap_bounds_the_suboptimality_and_is_that_of_the_torch_certificate(b
     problem = rpd.Problem(no_rows(6), fn.Zero(), fn.Quadratic(F.T @ F, -b @ F) + fn.Box(-0.2, 0.2))
     found = rpd.solve(problem, tol=tol, polish=False, backend=backend)
     x = torch.tensor(np.array([optimize.lsq_linear(F, row.numpy(), (-0.2, 0.2), "bvls").x for row in b]))
-    assert (found.objective - problem.h(x) <= found.gap + 1e-14).all() and (found.gap <= tol * found.objective.abs()).all()
+    assert (found.objective - problem.h(x) <= found.gap + 1e-14).all() and (
+        found.gap <= tol * found.objective.abs()
+    ).all()
     assert_close(certify(problem._lower(), found.x, found.y).gap, found.gap, rtol=1e-5, atol=1e-13)
 
 
@@ -104,7 +106,9 @@ def test_the_unrolled_layer_converges_and_has_the_gradient_of_its_steps(form):
 
 def test_a_function_whose_curvature_grows_far_from_the_start_needs_no_lipschitz_constant():
     target = torch.tensor([5.0, 20.0, 50.0], dtype=torch.float64, requires_grad=True)
-    found = rpd.solve(rpd.Problem(no_rows(3), fn.Zero(), fn.Differentiable(lambda x: (x.exp() - target * x).sum(-1))), tol=1e-9)
+    found = rpd.solve(
+        rpd.Problem(no_rows(3), fn.Zero(), fn.Differentiable(lambda x: (x.exp() - target * x).sum(-1))), tol=1e-9
+    )
     assert_close(found.x, target.log(), rtol=1e-3, atol=1e-3)
     assert_close(torch.autograd.grad(found.x.sum(), target)[0], 1 / target, rtol=1e-3, atol=0)
 
@@ -119,7 +123,9 @@ def test_a_function_may_be_undefined_outside_the_domain_of_its_summand():
 def test_a_quadratic_beside_groups_and_in_float32():
     F, b, _, _ = least_squares()
     exact = rpd.solve(rpd.Problem(F, fn.SquaredL2(center=b), fn.Simplex()), polish=True)
-    found = rpd.solve(rpd.Problem(no_rows(6).float(), fn.Zero(), FORMS["dense"](F.float(), b.float()) + fn.Simplex()), tol=1e-6)
+    found = rpd.solve(
+        rpd.Problem(no_rows(6).float(), fn.Zero(), FORMS["dense"](F.float(), b.float()) + fn.Simplex()), tol=1e-6
+    )
     assert found.x.dtype == torch.float32
     assert_close(found.x.double(), exact.x, rtol=0, atol=1e-4)
 
@@ -133,7 +139,10 @@ def test_a_quadratic_whose_optimum_is_0_converges():
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 def test_only_a_flat_direction_is_reported_as_unbounded(backend):
-    Q, q = torch.tensor([[1.0, -1], [-1, 1]], dtype=torch.float64), torch.tensor([[-1.0, 0], [1, 0]], dtype=torch.float64)
+    Q, q = (
+        torch.tensor([[1.0, -1], [-1, 1]], dtype=torch.float64),
+        torch.tensor([[-1.0, 0], [1, 0]], dtype=torch.float64),
+    )
     with pytest.warns(rpd.AccuracyWarning, match="unbounded"):
         found = rpd.solve(rpd.Problem(no_rows(2), fn.Zero(), fn.Quadratic(Q, q) + fn.Box(lower=0)), backend=backend)
     assert found.status == ["unbounded", "converged"]
@@ -143,7 +152,9 @@ def test_only_a_flat_direction_is_reported_as_unbounded(backend):
 def test_a_matrix_may_be_indefinite_by_rounding_and_no_more(convert):
     (M, q), bounds = normal((5, 5), 5), (torch.eye(10, 5) - torch.eye(10, 5).roll(5, 0), torch.ones(10))
     V = torch.linalg.qr(M).Q
-    flat, rounded, indefinite = [convert(V * torch.tensor([1, 0.5, 0.3, 0.1, last]).double() @ V.T) for last in (0, -1e-6, -1e-3)]
+    flat, rounded, indefinite = [
+        convert(V * torch.tensor([1, 0.5, 0.3, 0.1, last]).double() @ V.T) for last in (0, -1e-6, -1e-3)
+    ]
     for solution in (
         lambda Q: rpd.solve(rpd.Problem(no_rows(5), fn.Zero(), fn.Quadratic(Q, q) + fn.Box(-1, 1))).x,
         lambda Q: layers.QPLayer()(Q, q, *bounds),

@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 
 import torch_rpd as rpd
+from torch_rpd._kkt.cpu import analysis
 
 from .datasets import linear_program, published_optima
 from .harness import describe_machine, format_seconds, note, print_table, timed
@@ -32,7 +33,8 @@ def main() -> None:
     for name in options.names or optima:
         note(name)
         (problem, constant), optimum = linear_program(folder / f"{name}.mps"), optima[name]
-        rpd.solve(problem, max_epochs=1)  # keeps compilation out of the time
+        rpd.solve(problem, max_epochs=100)  # keeps compilation out of the time
+        analysis.forget()
         seconds, solution = timed(functools.partial(rpd.solve, problem, tol=options.tol))
         if optimum is None:
             is_right, figures = solution.status == "infeasible", ["infeasible", "-"]

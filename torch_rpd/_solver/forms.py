@@ -63,7 +63,9 @@ def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) ->
         saddle._replace(A=host.A, h=prox_part(saddle.h)),
         host.arrays.Q_diagonals if has_quadratic else None,
     )
-    setup = prepare(seen, HostProducts(host), blocks, settings, AT_HAND, presolve and presolve.is_cheap, diagonals)
+    setup = prepare(
+        seen, HostProducts(host), blocks, settings, AT_HAND, None if presolve is None else presolve.is_cheap, diagonals
+    )
     run = Run(saddle, CpuBackend(host, setup, start, presolve), setup.controls)
     run.host = host
     return _with_finish(run, packed, settings)

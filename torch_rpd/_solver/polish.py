@@ -53,7 +53,9 @@ class Polisher:
             conditions = self._set_up()
             is_exact = conditions.finish(items, *self.backend.stored(), controls["most_factorisations"])
             if (again := is_exact & (controls["best_error"] > FAR_OFF)).any():
-                is_exact = is_exact & ~again | conditions.finish(again, *conditions.point(), controls["most_factorisations"])
+                is_exact = is_exact & ~again | conditions.finish(
+                    again, *conditions.point(), controls["most_factorisations"]
+                )
             if is_exact.any():
                 controls["is_polished"] |= self.backend.offer(controls, is_exact, *conditions.point())
         close_finish(controls)

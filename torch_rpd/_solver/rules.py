@@ -56,7 +56,7 @@ _FIRST_SHARE = 0.5
 _STALLED_GROWTH, _STALLED_EPOCHS = 2.0, 300.0
 # Insisting ends after so many attempts, or once the epochs since `tol` was met exceed this factor and this number.
 _MOST_ATTEMPTS, _INSISTING_GROWTH, _INSISTING_EPOCHS = 6, 10.0, 1000.0
-# The finish weighs x against y by the sizes that they start with. From a larger error, it is taken again from its result.
+# The finish weighs x against y by the sizes that they start with. From a larger error, it is taken twice.
 FAR_OFF = 0.03
 # Factorisations for one attempt: from the start, at least, and at most. In between, the epochs' cost decides.
 _FROM_A_START, _FEWEST, _MOST = 3, 5, 200
@@ -226,7 +226,9 @@ def decide(controls: Controls) -> None:
         # Without a solution the error stays near 1, while the iterates run along a ray. The caller looks for it.
         has_run_away = not 1 / _RUNAWAY < c.balance / c.first_balance < _RUNAWAY
         is_affordable = has_run_away or c.in_all * c.epoch_cost > _LOOK_COST
-        is_suspect = (is_stalled and c.last.error > 0.01 and is_affordable) or (c.is_factored and has_run_away and estimate > c.aim)
+        is_suspect = (is_stalled and c.last.error > 0.01 and is_affordable) or (
+            c.is_factored and has_run_away and estimate > c.aim
+        )
         if is_suspect and c.epochs >= c.next_look:
             c.wants_look, c.next_look = True, 2 * c.epochs
         # Where either side is strongly convex enough to damp the iteration, the last point is the better one.

@@ -126,8 +126,10 @@ def _bounds(constraints: list[_Constraints], q: Tensor, factor_rows: int) -> Fun
     parts: list[Function] = [
         Box._of_checked(lower=side if own.is_equality else -INF, upper=side) for own, side in zip(constraints, sides)
     ]
-    parts, sizes = parts + [SquaredL2()] * bool(factor_rows), [side.shape[-1] for side in sides]
-    return Concat(parts, sizes + [factor_rows] * bool(factor_rows)) if len(parts) > 1 else parts[0] if parts else Box()
+    sizes = [side.shape[-1] for side in sides]
+    if factor_rows:
+        parts, sizes = [*parts, SquaredL2()], [*sizes, factor_rows]
+    return Concat(parts, sizes) if len(parts) > 1 else parts[0] if parts else Box()
 
 
 class _Form(NamedTuple):

@@ -103,7 +103,7 @@ class DifferenceMatrix(Sparse):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._stencil.adjoint(y)
 
-    def _prepared(self, prototype: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> Sparse:
         return self if prototype.dtype == self.values.dtype else DifferenceMatrix(self._size, prototype.dtype)
 
     def _default_blocks(self) -> int:

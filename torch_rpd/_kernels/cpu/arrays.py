@@ -76,7 +76,7 @@ class HostMatrix:
         rows, columns = (np.arange(size, dtype=np.int32) for size in self.record[:2])
         if self.pattern is None:
             return rows.repeat(len(columns)), np.tile(columns, len(rows))
-        return rows.repeat(np.diff(self.pattern[0].view(np.int64))), self.pattern[1].view(np.int32)
+        return rows.repeat(np.diff(self.pattern[0]).astype(np.int64)), self.pattern[1].view(np.int32)
 
     def pattern_key(self) -> tuple:
         """Equal for equal patterns."""

@@ -154,6 +154,12 @@ _remembered: collections.OrderedDict[tuple, Analysis | float] = collections.Orde
 _lock = threading.Lock()
 
 
+def forget() -> None:
+    """So that a benchmark times the analysis too."""
+    with _lock:
+        _remembered.clear()
+
+
 def analyse(A: HostMatrix, Q: HostMatrix | None, most_cost: float) -> Analysis | None:
     """None if a factorisation would cost more. Q's pattern must be symmetric."""
     key = A.pattern_key(), None if Q is None else Q.pattern_key()

@@ -28,7 +28,9 @@ def _four_dots(table: Any, pivot: Any, first: Any, second: Any, third: Any, four
 
 
 @vectorised(lanes=_LANES)
-def _subtract_four(table: Any, first: Any, second: Any, third: Any, fourth: Any, a: Any, b: Any, c: Any, d: Any) -> None:
+def _subtract_four(
+    table: Any, first: Any, second: Any, third: Any, fourth: Any, a: Any, b: Any, c: Any, d: Any
+) -> None:
     table[VECTOR] -= (a * table[first] + b * table[second]) + (c * table[third] + d * table[fourth])
 
 

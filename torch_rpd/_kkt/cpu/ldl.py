@@ -16,7 +16,10 @@ from ..limits import LEAST_PIVOT
 from .analysis import COLUMN, COLUMN_START, LINE, PLACE, ROW, ROW_START, Structure
 from .cholesky import FIRST_ROW, LEAST, SIGN, VECTOR, factorise, substitute
 
-_ONE = np.uint64(1)
+# Unsigned indices spare numba's check for negative ones.
+_ONE, _TWO, _THREE, _FOUR = map(np.uint64, range(1, 5))
+# From this length, vectors and supernodes pay.
+_LONG = np.uint64(8)
 
 
 @inlined
@@ -38,16 +41,16 @@ def _dot(table: Any, first: Any, second: Any) -> Any:
 
 
 @inlined
-def _leading_run(entries: np.ndarray, first: int, last: int) -> np.uint64:
+def _leading_run(entries: np.ndarray, first: Any, last: Any) -> np.uint64:
     """The whole vectors of these entries of a column, if they are many and their rows follow each other."""
-    length = (np.uint64(last) - np.uint64(first)) & ~np.uint64(3)
-    if length < np.uint64(8):
+    length = (np.uint64(last) - np.uint64(first)) & ~_THREE
+    if length < _LONG:
         return np.uint64(0)
     return length if entries[ROW, first + length - _ONE] - entries[ROW, first] < length else np.uint64(0)
 
 
 @inlined
-def _subtract_column(table: Any, entries: Any, values: Any, first: int, last: int, factor: float, work: Any) -> None:
+def _subtract_column(table: Any, entries: Any, values: Any, first: Any, last: Any, factor: float, work: Any) -> None:
     start = np.uint64(first)
     run = _leading_run(entries, start, last)
     if run > 0:
@@ -56,11 +59,54 @@ def _subtract_column(table: Any, entries: Any, values: Any, first: int, last: in
         work[entries[ROW, place]] -= factor * values[place]
 
 
+@inlined
+def _starts_supernode(structure: Structure, entry: Any, last: Any) -> bool:
+    """Whether this entry of a row and the next three lie in columns that have the same rows from there on."""
+    lines, entries = structure.lines, structure.entries
+    if entry + _FOUR > last:
+        return False
+    k, other = np.uint64(entries[COLUMN, entry]), entry + _THREE
+    # The walk goes up the elimination tree, along which a column's rows include those of the one before.
+    is_path = entries[COLUMN, other] == k + _THREE
+    for step in (_ONE, _TWO, _THREE):
+        is_path = is_path and entries[COLUMN, entry + step] == k + step
+        is_path = is_path and entries[ROW, lines[COLUMN_START, k + step - _ONE]] == k + step
+    first_rest = lines[COLUMN_START, k + _ONE] - entries[PLACE, entry]
+    return is_path and first_rest == lines[COLUMN_START, k + _FOUR] - entries[PLACE, other]
+
+
+@inlined
+def _gather_updates(structure: Structure, parts: tuple, j: Any, work: np.ndarray) -> tuple[float, float]:
+    """Subtract the earlier columns' parts of column j from `work`. Returns that of its pivot, and their magnitude.
+
+    Until all are done, a column holds its entries of L·D.
+    """
+    (table, values, inverses), lines, entries, total, size = parts, structure.lines, structure.entries, 0.0, 0.0
+    entry, last = np.uint64(lines[ROW_START, j]), np.uint64(lines[ROW_START, j + _ONE])
+    while entry < last:
+        k, place = np.uint64(entries[COLUMN, entry]), np.uint64(entries[PLACE, entry])
+        stop, a = np.uint64(lines[COLUMN_START, k + _ONE]), values[place] * inverses[k]
+        total, size = total + a * values[place], size + abs(a * values[place])
+        if stop > place + _LONG and _starts_supernode(structure, entry, last):
+            p, q, r = entries[PLACE, entry + _ONE], entries[PLACE, entry + _TWO], entries[PLACE, entry + _THREE]
+            b, c, d = values[p] * inverses[k + _ONE], values[q] * inverses[k + _TWO], values[r] * inverses[k + _THREE]
+            for term in (b * values[p], c * values[q], d * values[r]):
+                total, size = total + term, size + abs(term)
+            for i in range(_ONE, stop - place):
+                both = a * values[place + i] + b * values[p + i], c * values[q + i] + d * values[r + i]
+                work[entries[ROW, place + i]] -= both[0] + both[1]
+            entry += _THREE
+        elif a != 0:
+            _subtract_column(table, entries, values, place + _ONE, stop, a, work)
+        entry += _ONE
+    return total, size
+
+
 @optional_routine
 def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, factor: Vector, work: Vector) -> None:
     """`diagonal` is signed, by line. Q has no rows if it is absent."""
     lines, entries, sparse, size = structure.lines, structure.entries, structure.sparse_lines, A.m + A.n
-    table, values, inverses = _parts(structure, factor)
+    table, values, inverses = parts = _parts(structure, factor)
     for k in range(len(factor)):
         factor[k] = 0
     for k in range(size):
@@ -70,24 +116,17 @@ def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, 
         scatter(Q, structure.places[A.entries :], factor)
     for j in range(np.uint64(size)):
         own, first, last = diagonal[lines[LINE, j]], lines[COLUMN_START, j], lines[COLUMN_START, j + _ONE]
-        pivot = own + inverses[j]
-        largest = abs(pivot)
-        for entry in range(lines[ROW_START, j], lines[ROW_START, j + _ONE] if largest < math.inf else np.uint32(0)):
-            k, place = np.uint64(entries[COLUMN, entry]), np.uint64(entries[PLACE, entry])
-            # Until all are done, a column holds its entries of L·D.
-            multiple = values[place] * inverses[k]
-            if multiple != 0:
-                pivot, largest = pivot - multiple * values[place], largest + abs(multiple * values[place])
-                _subtract_column(table, entries, values, place + _ONE, lines[COLUMN_START, k + _ONE], multiple, work)
-        sign, least = math.copysign(1.0, own), abs(own) if abs(own) > LEAST_PIVOT * largest else LEAST_PIVOT * largest
+        update, largest = _gather_updates(structure, parts, j, work) if abs(own) < math.inf else (0.0, 0.0)
+        pivot, rounding = own + inverses[j] - update, LEAST_PIVOT * (largest + abs(own + inverses[j]))
+        sign, least = math.copysign(1.0, own), abs(own) if abs(own) > rounding else rounding
         if j < sparse:
             inverses[j] = 1 / pivot if sign * pivot > least else sign / least
             for place in range(first, last):
                 row = entries[ROW, place]
                 values[place], work[row] = values[place] + work[row], 0
         else:
-            k = np.uint64(j - np.uint64(sparse))
-            table[FIRST_ROW + np.int64(k), k], table[SIGN, k], table[LEAST, k] = pivot, sign, least
+            k = np.int64(j) - sparse  # type: ignore[assignment]
+            table[FIRST_ROW + k, k], table[SIGN, k], table[LEAST, k] = pivot, sign, least
             for i in range(np.int64(j) + 1, size if lines[ROW_START, j] < lines[ROW_START, j + _ONE] else 0):
                 table[FIRST_ROW + i - sparse, k], work[i] = table[FIRST_ROW + i - sparse, k] + work[i], 0
     for j in range(np.uint64(sparse)):
@@ -117,7 +156,7 @@ def solve_system(structure: Structure, factor: Vector, vector: Vector, work: Vec
         for k in range(size - sparse):
             work[np.uint64(sparse + k)] = vector[lines[LINE, np.uint64(sparse + k)]] = table[VECTOR, k]
     for back in range(sparse):
-        j = np.uint64(sparse - 1 - back)
+        j = np.uint64(sparse - 1 - back)  # type: ignore[assignment]
         own, first, last = work[j] * inverses[j], np.uint64(lines[COLUMN_START, j]), lines[COLUMN_START, j + _ONE]
         run = _leading_run(entries, first, last)
         if run > 0:

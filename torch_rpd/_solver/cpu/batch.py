@@ -204,9 +204,13 @@ def _solve_items(
         while c.status == RUNNING and budget > 0:
             if c.wants_finish and can_finish:
                 plan_finish(alone)
-                is_exact = finish_item(problem, finishing, b, (item.best_x, item.best_y), c.most_factorisations, c.known.eps)
+                is_exact = finish_item(
+                    problem, finishing, b, (item.best_x, item.best_y), c.most_factorisations, c.known.eps
+                )
                 if is_exact and c.best_error > rules.FAR_OFF:
-                    is_exact = finish_item(problem, finishing, b, point_of(finishing, b), c.most_factorisations, c.known.eps)
+                    is_exact = finish_item(
+                        problem, finishing, b, point_of(finishing, b), c.most_factorisations, c.known.eps
+                    )
                 c.is_polished = is_exact and offer(item, c, point_of(finishing, b))
                 close_finish(alone)
             elif (
@@ -320,7 +324,17 @@ class CpuBackend:
             buffers = tuple([new_buffer(*side) for side in sides])
             finishing = kkt.NO_MEMORY if self.conditions is None else self.conditions.memory()
             _solve_items(
-                self.arrays, self.memory, finishing, offered, buffers, np.zeros(shared), controls, budget, is_watched, start, stop
+                self.arrays,
+                self.memory,
+                finishing,
+                offered,
+                buffers,
+                np.zeros(shared),
+                controls,
+                budget,
+                is_watched,
+                start,
+                stop,
             )
 
         threads.run(task, self.ranges)

@@ -219,9 +219,17 @@ def _add_up_sizes(item: Item, components: Indices) -> None:
 @inlined
 def _sizes_of(slots: np.ndarray, own: int) -> tuple[float, float, float]:
     """Rough ‖x* − x⁰‖ and ‖y* − y⁰‖ of a component, or 0; and their ratio plus the curvature, or 0."""
-    x_size, y_size, x_room, row_room = slots[_X_SIZE, own], slots[_Y_SIZE, own], slots[_X_ROOM, own], slots[_ROW_ROOM, own]
+    x_size, y_size, x_room, row_room = (
+        slots[_X_SIZE, own],
+        slots[_Y_SIZE, own],
+        slots[_X_ROOM, own],
+        slots[_ROW_ROOM, own],
+    )
     room = min(x_room, row_room) if x_room * row_room > 0 else x_room + row_room
-    x, y = math.sqrt(x_size if x_size > _ROUNDING * room else room), math.sqrt(y_size if y_size > 0 else slots[_Y_ROOM, own])
+    x, y = (
+        math.sqrt(x_size if x_size > _ROUNDING * room else room),
+        math.sqrt(y_size if y_size > 0 else slots[_Y_ROOM, own]),
+    )
     balance = (y / x if x > 0 else 0.0) + slots[_CURVATURE, own] / slots[_COLUMNS, own]
     return x, y, balance if balance < INF else 0.0
 

@@ -87,7 +87,9 @@ class UserSmooth:
     def bound(self, origin: Tensor) -> Tensor:
         """The given constant, or else the norm of the Hessian at the origin."""
         if self.lipschitz is None:
-            self.lipschitz = _constant_norm(hessian(self.gradient, origin + self.witness.detach().unsqueeze(-1)), origin)
+            self.lipschitz = _constant_norm(
+                hessian(self.gradient, origin + self.witness.detach().unsqueeze(-1)), origin
+            )
         return like(self.lipschitz, origin)
 
     diagonal = bound
@@ -221,7 +223,7 @@ class Smooth(Term):
     def squared_diameter(self, size: int) -> Value:
         return self.inner.squared_diameter(size)
 
-    def _refuse(self, *arguments: Any) -> Any:
+    def _refuse(self, *arguments: Any, **named: Any) -> Any:
         raise ValueError(
             "Quadratic and Differentiable are used by their gradient, and have no prox and no conjugate; "
             "use them only as h or as a summand of h, not in f, Concat or Conjugate"
