@@ -49,6 +49,7 @@ CONTROL = record_type(
         "free "  # the coordinate of x on which h is 0, or −1
         "members "  # blocks in the working set
         "gathered gathered_if_full "  # blocks between two updates of x, and that number without lazy steps
+        "parts most_parts "  # the threads that share a step in this round, and those that the item has
         "round_epochs epochs_left "
         "rival "  # the second point of the next check
         "keeps restarts_from",  # the point that is the best so far, and the one to go on from; or NOTHING

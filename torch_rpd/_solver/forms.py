@@ -55,6 +55,7 @@ def _in_torch(saddle: Saddle, start: Start, settings: Settings, backend: str) ->
 def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) -> Run:
     """A Q that is too costly to factor is used by its gradient, in torch."""
     host, has_quadratic = HostProblem(packed), packed.Q is not None
+    host.form_team()
     presolve = None if settings.has_fixed_blocks and not has_quadratic else Presolve(host)
     if presolve is not None and has_quadratic and not presolve.analyse(MOST_FACTOR_COST):
         return _in_torch(saddle, start, settings, "torch")
@@ -63,9 +64,16 @@ def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) ->
         saddle._replace(A=host.A, h=prox_part(saddle.h)),
         host.arrays.Q_diagonals if has_quadratic else None,
     )
-    setup = prepare(
-        seen, HostProducts(host), blocks, settings, AT_HAND, None if presolve is None else presolve.is_cheap, diagonals
-    )
+    with host.helped():
+        setup = prepare(
+            seen,
+            HostProducts(host),
+            blocks,
+            settings,
+            AT_HAND,
+            None if presolve is None else presolve.is_cheap,
+            diagonals,
+        )
     run = Run(saddle, CpuBackend(host, setup, start, presolve), setup.controls)
     run.host = host
     return _with_finish(run, packed, settings)

@@ -283,7 +283,7 @@ def prepare(
         **{"has_fixed_blocks": settings.has_fixed_blocks, "ridge": 0.0 if settings.has_fixed_blocks else ridge},
         **{"gathered": gathered if gathered == 1 else np.where(ridge > 0, 1, gathered), "gathered_if_full": gathered},
         **{"may_floor": may_floor and _any(h.curvature > 0), "best_error": INF, "last_estimate": INF},
-        **{"is_factored": is_factored, "factor_due": INF, "balance_limit": 1.0},
+        **{"is_factored": is_factored, "factor_due": INF, "balance_limit": 1.0, "parts": 1, "most_parts": 1},
         **{"balance": balance, "first_balance": balance},
         **{"finish_cost": INF, "aim": _FIRST_AIM, "met_epochs": INF, "pending": RUNNING},
         # A problem with no solution would drive the balance to overflow.

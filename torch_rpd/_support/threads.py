@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import TypeVar
 
@@ -32,6 +32,23 @@ def split(items: int, work: float, per_thread: int = 1) -> list[tuple[int, int]]
     return [(items * k // count, items * (k + 1) // count) for k in range(count)]
 
 
+@contextlib.contextmanager
+def alongside(work: Callable[[], None], count: int) -> Iterator[None]:
+    """Up to so many other threads do this work, and are waited for at the end."""
+    helpers = []
+    # Once the main thread has ended, the pool takes no more tasks.
+    with contextlib.suppress(RuntimeError):
+        for _ in range(count):
+            helpers.append(_pool.submit(work))
+    try:
+        yield
+    finally:
+        helpers = [helper for helper in helpers if not helper.cancel()]
+        wait(helpers)
+    for helper in helpers:
+        helper.result()
+
+
 def run(task: Callable[[int, int], Result], ranges: list[tuple[int, int]]) -> list[Result]:
     """[task(*range) for range in ranges], with each thread taking the next range when it is free."""
     if len(ranges) <= 1:
@@ -43,17 +60,10 @@ def run(task: Callable[[int, int], Result], ranges: list[tuple[int, int]]) -> li
         for index, bounds in waiting:
             results[index] = task(*bounds)
 
-    helpers = []
-    # Once the main thread has ended, the pool takes no more tasks, and this thread does them all.
-    with contextlib.suppress(RuntimeError):
-        for _ in range(min(len(ranges), torch.get_num_threads()) - 1):
-            helpers.append(_pool.submit(work))
-    try:
-        work()
-    finally:
-        # After an error or Ctrl-C, leave the others nothing more to take.
-        list(waiting)
-        wait(helpers)
-    for helper in helpers:
-        helper.result()
+    with alongside(work, min(len(ranges), torch.get_num_threads()) - 1):
+        try:
+            work()
+        finally:
+            # After an error or Ctrl-C, leave the others nothing more to take.
+            list(waiting)
     return [results[index] for index in range(len(ranges))]

@@ -3,9 +3,11 @@
 A matrix is not copied, unless it is dense and mostly zeros. Gradients do not pass through here, so none is lost.
 """
 
+import contextlib
 from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 from numba import types
 from torch import Tensor
 
@@ -18,15 +20,19 @@ from ...operators._sparse import Sparse
 from . import as_array, as_pattern
 from .compiling import Table
 from .lanes import padded_length
-from .matrix import NO_MATRIX, Matrix, product_addresses
+from .matrix import NO_MATRIX, Matrix, new_team, product_addresses
 from .pieces import BUFFER_ROWS, NO_PIECES, Pieces, as_records
 from .sides import CHUNK, over_chunks
+from .team import Team
 
 Tables: TypeAlias = Annotated[np.ndarray, types.float64[:, :, ::1]]
 Integers: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 _INDEX = np.dtype(np.uint32)
 # Looking for the zeros of a larger dense matrix would take too much memory.
 _MOST_COMPRESSED = 2**26
+# One problem gets a thread for so many entries of A and for each column, but no more than the last number: T threads
+# shorten the dual steps T times.
+_ENTRIES_A_THREAD, _COLUMN_ENTRIES, _MOST_THREADS = 2**20, 4, 8
 _NO_Q = NO_MATRIX, np.zeros(1, np.int64), np.zeros((1, 0))
 
 
@@ -124,6 +130,20 @@ class HostProblem:
             of_Q = self.quadratic.record, self.quadratic.addresses[owners], np.maximum(diagonals, 0.0)
         h, J = _term_arrays(packed.h, batch, dtype), _term_arrays(packed.J, batch, dtype)
         self.arrays = Arrays(self.matrix.record, self.matrix.addresses[self.owners], *of_Q, h, J)
+        self.team: Team | None = None
+        self.team_arrays = self.arrays
+
+    def form_team(self) -> None:
+        """For a single large problem. `team_arrays` spread their products, and so serve one caller at a time."""
+        A = self.arrays.A
+        parts = min(torch.get_num_threads(), A.entries // (_ENTRIES_A_THREAD + _COLUMN_ENTRIES * A.n), _MOST_THREADS)
+        if self.count == 1 and parts > 1:
+            self.team = new_team(parts, A.n)
+            self.team_arrays = self.arrays._replace(A=A._replace(team=self.team.address))
+
+    def helped(self) -> contextlib.AbstractContextManager:
+        """The team's threads wait for work while this lasts."""
+        return contextlib.nullcontext() if self.team is None else self.team.helping()
 
 
 def new_buffer(size: int, pieces: np.ndarray, least: int = 0) -> np.ndarray:

@@ -8,12 +8,27 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .compiling import Indices, Table, TypeArgument, Vector, by_address, inlined, optional_routine
+from . import team
+from .compiling import (
+    Indices,
+    Table,
+    TypeArgument,
+    Vector,
+    address_of,
+    by_address,
+    inlined,
+    optional_routine,
+    reader_of,
+    routine,
+)
 from .rows import add_row, add_squares, row_dot, row_dot_pair, square_dot
 
 
 class Matrix(NamedTuple):
-    """The shape, the number of stored entries, their addresses, and those of the routines for their type."""
+    """The shape, the number of stored entries, their addresses, and those of the routines for their type.
+
+    With the address of a `team`, products are spread over threads. Each then has the rows from its `first` to its m.
+    """
 
     m: int
     n: int
@@ -25,16 +40,22 @@ class Matrix(NamedTuple):
     subtract_adjoint: int
     squares: int
     scatter: int
+    first: int = 0
+    team: int = 0
 
 
 NO_MATRIX = Matrix(*[0] * len(Matrix._fields))
 
 
 @inlined
+def _changed(A: Matrix, values: int, first: int, m: int) -> Matrix:
+    routines = A.multiply, A.subtract_adjoint, A.squares, A.scatter
+    return Matrix(m, A.n, A.entries, values, A.indptr, A.indices, *routines, first, A.team)
+
+
+@inlined
 def with_values(A: Matrix, values: int) -> Matrix:
-    return Matrix(
-        A.m, A.n, A.entries, values, A.indptr, A.indices, A.multiply, A.subtract_adjoint, A.squares, A.scatter
-    )
+    return _changed(A, values, A.first, A.m)
 
 
 @inlined
@@ -104,7 +125,7 @@ def _multiply(
 ) -> None:
     values, pattern = unpack(dtype, index, A)
     (first, second), (source, other) = targets, sources
-    for j in range(np.uint64(A.m)):
+    for j in range(np.uint64(A.first), np.uint64(A.m)):
         if second == NONE:
             rows[first, j] = row_dot(values, pattern, j, columns, source)
         else:
@@ -116,7 +137,7 @@ def _subtract_adjoint(
     dtype: TypeArgument, index: TypeArgument, A: Matrix, columns: Table, target: int, rows: Table, source: int
 ) -> None:
     values, pattern = unpack(dtype, index, A)
-    for j in range(np.uint64(A.m)):
+    for j in range(np.uint64(A.first), np.uint64(A.m)):
         if rows[source, j] != 0:
             add_row(values, pattern, j, -rows[source, j], columns, target)
 
@@ -133,7 +154,7 @@ def _squares(
 ) -> None:
     values, pattern = unpack(dtype, index, A)
     (row_target, row_source), (column_target, column_source) = row_slots, column_slots
-    for j in range(np.uint64(A.m)):
+    for j in range(np.uint64(A.first), np.uint64(A.m)):
         if column_target == NONE:
             rows[row_target, j] = square_dot(values, pattern, j, columns, column_source)
         elif rows[row_source, j] != 0:
@@ -149,7 +170,7 @@ def _scatter(dtype: TypeArgument, index: TypeArgument, A: Matrix, places: Indice
 
 
 _PRODUCTS = _multiply, _subtract_adjoint, _squares, _scatter
-call_multiply, call_subtract_adjoint, call_squares, _call_scatter = map(by_address, _PRODUCTS)
+_call_multiply, _call_subtract_adjoint, _call_squares, _call_scatter = map(by_address, _PRODUCTS)
 
 
 @functools.cache
@@ -158,28 +179,120 @@ def product_addresses(dtype: np.dtype, index: np.dtype | None) -> tuple[int, ...
     return tuple([product.load(dtype, index) for product in _PRODUCTS])
 
 
+_MULTIPLY, _SUBTRACT_ADJOINT, _SQUARES = range(3)
+
+
+class _Product(NamedTuple):
+    kind: int
+    A: Matrix
+    rows: Table
+    row_slots: tuple[int, int]
+    columns: Table
+    column_slots: tuple[int, int]
+
+
+_product_at = reader_of(_Product)
+
+
+@inlined
+def scratch_of(board: int, part: int) -> tuple[np.ndarray]:
+    """That part's own slots. A kernel may return a new array only inside a tuple."""
+    width = team.read(board, team.WIDTH)
+    start = team.read(board, team.SCRATCH) + 8 * team.SCRATCH_SLOTS * width * part
+    return (array_at(np.uint64(start), (team.SCRATCH_SLOTS, width)),)
+
+
+@inlined
+def _writes_columns(product: _Product) -> bool:
+    return product.kind != _MULTIPLY and product.column_slots[0] != NONE
+
+
+@inlined
+def _call(kind: int, A: Matrix, rows: Table, row_slots: tuple, columns: Table, column_slots: tuple) -> None:
+    if kind == _MULTIPLY:
+        _call_multiply(A.multiply, None, None, A, rows, row_slots, columns, column_slots)
+    elif kind == _SUBTRACT_ADJOINT:
+        _call_subtract_adjoint(A.subtract_adjoint, None, None, A, columns, column_slots[0], rows, row_slots[1])
+    else:
+        _call_squares(A.squares, None, None, A, rows, row_slots, columns, column_slots)
+
+
+@routine
+def _product_part(dtype: TypeArgument, index: TypeArgument, arguments: int, part: int) -> None:
+    kind, A, rows, row_slots, columns, column_slots = product = _product_at(arguments)
+    parts = team.read(A.team, team.PARTS)
+    if _writes_columns(product):
+        (columns,), column_slots = scratch_of(A.team, part), (0, NONE)
+        for k in range(A.n):
+            columns[0, k] = 0
+    _call(
+        kind,
+        _changed(A, A.values, A.m * part // parts, A.m * (part + 1) // parts),
+        rows,
+        row_slots,
+        columns,
+        column_slots,
+    )
+
+
+@optional_routine
+def spread_product(product: _Product) -> None:
+    board, target = product.A.team, product.column_slots[0]
+    parts = team.read(board, team.PARTS)
+    team.spread(board, team.read(board, team.PRODUCT_TASK), address_of(product), parts)
+    for part in range(parts if _writes_columns(product) else 0):
+        (own,) = scratch_of(board, part)
+        for k in range(product.A.n):
+            product.columns[target, k] += own[0, k]
+
+
+def new_team(parts: int, n: int) -> team.Team:
+    found = team.Team(parts, n)
+    found.board[team.PRODUCT_TASK] = _product_part.load()
+    team.spread.load()
+    spread_product.load()
+    return found
+
+
+@routine
+def _product(
+    kind: int, A: Matrix, rows: Table, row_slots: tuple[int, int], columns: Table, column_slots: tuple[int, int]
+) -> None:
+    """A side's slots are its target and its source, or for `_MULTIPLY` two of the same kind."""
+    if A.team:
+        spread_product(_Product(kind, A, rows, row_slots, columns, column_slots))
+    else:
+        _call(kind, A, rows, row_slots, columns, column_slots)
+
+
 @inlined
 def multiply(A: Matrix, rows: Table, target: int, columns: Table, source: int) -> None:
     """rows[target] = A·columns[source]."""
-    call_multiply(A.multiply, None, None, A, rows, (target, NONE), columns, (source, NONE))
+    _product(_MULTIPLY, A, rows, (target, NONE), columns, (source, NONE))
+
+
+@inlined
+def multiply_pair(A: Matrix, rows: Table, targets: tuple, columns: Table, sources: tuple) -> None:
+    """`multiply` for two pairs of slots, in one pass."""
+    _product(_MULTIPLY, A, rows, targets, columns, sources)
 
 
 @inlined
 def subtract_adjoint(A: Matrix, columns: Table, target: int, rows: Table, source: int) -> None:
     """columns[target] −= Aᵀ·rows[source]."""
-    call_subtract_adjoint(A.subtract_adjoint, None, None, A, columns, target, rows, source)
+    _product(_SUBTRACT_ADJOINT, A, rows, (NONE, source), columns, (target, NONE))
 
 
 @inlined
 def multiply_squares(A: Matrix, rows: Table, target: int, columns: Table, source: int) -> None:
     """rows[target, j] = Σ_c A_jc²·columns[source, c]."""
-    call_squares(A.squares, None, None, A, rows, (target, NONE), columns, (NONE, source))
+    _product(_SQUARES, A, rows, (target, NONE), columns, (NONE, source))
 
 
 @inlined
 def add_adjoint_squares(A: Matrix, columns: Table, target: int, rows: Table, source: int, norms: int) -> None:
     """columns[target, c] += Σ_j A_jc²·rows[source, j], and where the last is not 0, rows[norms, j] = ‖A_j‖²."""
-    call_squares(A.squares, None, None, A, rows, (norms, source), columns, (target, NONE))
+    _product(_SQUARES, A, rows, (norms, source), columns, (target, NONE))
 
 
 @inlined

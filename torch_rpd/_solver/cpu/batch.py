@@ -19,6 +19,7 @@ from ..._kernels.cpu.pieces import as_records
 from ..._kernels.cpu.primal import X_BAR
 from ..._kernels.cpu.rows import own
 from ..._kernels.cpu.sides import INVERSE_NORM, METRIC, POINT, SLOPE, Side, assign, erase, sums, value
+from ..._kernels.cpu.team import SWEEP_TASK
 from ..._kernels.cpu.terms import entry_address
 from ..._kkt.cpu import batch as kkt
 from ..._kkt.cpu import ldl
@@ -31,7 +32,7 @@ from .. import rules
 from ..control import CERTIFICATE_FIELDS, NOTHING, Control, Controls
 from ..loop import take_round
 from ..prepare import Setup
-from ..rules import close_finish, plan_finish
+from ..rules import close_finish, is_lazy, plan_finish
 from . import checks, epochs, factored
 from .checks import keep, load_point, offer
 from .memory import (
@@ -173,7 +174,7 @@ def _solve_items(
                     shared_factor,
                 )
             ),
-            memory.lazy_epoch if c.ridge > 0 else memory.full_epoch,
+            memory.lazy_epoch if is_lazy(c) else memory.full_epoch,
             memory.resolve_entry,
             Side(h.size, h.is_family, h.tables[own(h.tables, b)], h.pieces, buffers[0], memory.columns[s]),
             Side(J.size, J.is_family, J.tables[own(J.tables, b)], J.pieces, buffers[1], memory.rows[s]),
@@ -194,7 +195,7 @@ def _solve_items(
             for k in range(item.Q.m):
                 item.x.slots[Q_DIAGONAL, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
             _begin(item, c, kink[own(kink, b)], memory.is_warm)
-        c.budget, is_lazy = budget, c.ridge > 0
+        c.budget, was_lazy = budget, is_lazy(c)
         if len(offered[0]):
             c.is_polished = offer(item, c, (offered[0][b], offered[1][b]))
         elif budget == 0:
@@ -213,9 +214,7 @@ def _solve_items(
                     )
                 c.is_polished = is_exact and offer(item, c, point_of(finishing, b))
                 close_finish(alone)
-            elif (
-                is_due or c.budget <= 0 or (c.ridge > 0) != is_lazy or c.wants_look or c.wants_finish or c.wants_factor
-            ):
+            elif is_due or c.budget <= 0 or is_lazy(c) != was_lazy or c.wants_look or c.wants_finish or c.wants_factor:
                 break
             else:
                 is_first = c.round_epochs == 0
@@ -236,7 +235,7 @@ class CpuBackend:
         self, problem: HostProblem, setup: Setup, start: tuple[Tensor, Tensor] | None, presolve: Presolve | None = None
     ) -> None:
         """Without `presolve` there are no factored steps."""
-        (m, n), count, arrays, controls = problem.packed.A.shape, problem.count, problem.arrays, setup.controls
+        (m, n), count, arrays, controls = problem.packed.A.shape, problem.count, problem.team_arrays, setup.controls
         self.problem, self.batch, self.dtype = problem, problem.packed.batch, problem.matrix.values.dtype
         edges = _NO_EDGES if setup.blocks.number >= m else setup.blocks.edges().astype(np.uint32)
         is_general = not arrays.J.is_family or len(edges) > 0
@@ -279,6 +278,13 @@ class CpuBackend:
             is_warm=start is not None,
         )
         self.presolve = presolve
+        # Rows outside these two kinds need a buffer, and there is one.
+        if problem.team is not None and presolve is not None and (not is_general or self.memory.resolve_entry):
+            problem.team.board[SWEEP_TASK], controls["most_parts"] = (
+                epochs.sweep_part.load(*problem.matrix.types),
+                problem.team.parts,
+            )
+            epochs.share_sweep.load()
         self.conditions: kkt.HostConditions | None = None
         if controls["is_factored"].any():
             self._allow_factors(controls)
@@ -337,12 +343,16 @@ class CpuBackend:
                 stop,
             )
 
-        threads.run(task, self.ranges)
+        with self.problem.helped():
+            threads.run(task, self.ranges)
 
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
         if (items := controls["wants_factor"] & (controls["status"] == RUNNING)).any():
             self._consider_factors(controls, items)
-        if not (self.memory.full_epoch or (controls["is_factored"] | (controls["ridge"] > 0)).all()):
+        if not (
+            self.memory.full_epoch
+            or (controls["is_factored"] | (controls["ridge"] > 0) & (controls["parts"] == 1)).all()
+        ):
             self.memory = self.memory._replace(full_epoch=epochs.full_epoch.load(*self.problem.matrix.types))
         running = max(int(np.count_nonzero((controls["status"] == RUNNING) & ~controls["wants_finish"])), 1)
         self._call(controls, float(_SLICE * min(len(self.ranges), torch.get_num_threads()) / running), is_watched)

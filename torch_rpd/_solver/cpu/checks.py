@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._kernels.cpu.compiling import Vector, inlined, optional_routine, routine, share
 from ..._kernels.cpu.lanes import larger, vectorised, where
-from ..._kernels.cpu.matrix import call_multiply, multiply, multiply_squares, subtract_adjoint
+from ..._kernels.cpu.matrix import multiply, multiply_pair, multiply_squares, subtract_adjoint
 from ..._kernels.cpu.measure import Fields, both_sums, certify, error_of, repaired
 from ..._kernels.cpu.primal import X_BAR
 from ..._kernels.cpu.sides import INVERSE_NORM, METRIC, POINT, PROX, SLOPE, SPARE, assign, erase, prox, value
@@ -101,7 +101,7 @@ def measure(item: Item, controls: Controls) -> None:
         value(item.y, RIVAL, RIVAL)
         assign(n, columns, RIVAL_SLOPE, 1.0, SLOPE)
         subtract_adjoint(item.A, columns, RIVAL_SLOPE, rows, SPARE)
-        call_multiply(item.A.multiply, None, None, item.A, rows, (SLOPE, RIVAL_SLOPE), columns, (POINT, RIVAL))
+        multiply_pair(item.A, rows, (SLOPE, RIVAL_SLOPE), columns, (POINT, RIVAL))
     _measure_point(item, c, c.last, POINT, SLOPE)
     if c.rival != NOTHING and not c.last.estimate <= c.tol:
         _measure_point(item, c, c.other, RIVAL, RIVAL_SLOPE)

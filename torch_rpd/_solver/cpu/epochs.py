@@ -5,17 +5,26 @@ For h = λ/2·‖x‖² + linear, a step is lazy. With V = ∇h*(−z) and x = V
 
 For any other h, where a pass over the columns costs more than a row, several blocks are gathered into one. Its dual
 step has the metric A_i·M⁻¹·A_iᵀ/w, and is taken by one sweep of coordinate descent: each row sees x̄ moved by
-−M⁻¹·Δz/w, for the change Δz of Aᵀy so far.
+−M⁻¹·Δz/w, for the change Δz of Aᵀy so far. If T threads each sweep a part of it, a part has T times its own metric,
+and sees only its own changes. That bounds the block's metric, whatever the rows.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._kernels.cpu import primal
-from ..._kernels.cpu.compiling import TypeArgument, by_address, inlined, optional_routine, routine
+from ..._kernels.cpu import primal, team
+from ..._kernels.cpu.compiling import (
+    TypeArgument,
+    address_of,
+    by_address,
+    inlined,
+    optional_routine,
+    reader_of,
+    routine,
+)
 from ..._kernels.cpu.lanes import prefetch, vectorised, where
-from ..._kernels.cpu.matrix import subtract_adjoint, unpack
+from ..._kernels.cpu.matrix import scratch_of, subtract_adjoint, unpack
 from ..._kernels.cpu.pieces import GRADIENT, INVERSE_STEP, NEXT, step_pieces
 from ..._kernels.cpu.primal import FAMILY_SLOTS, X_BAR, Z, family_step, quadratic_step, set_primal_step
 from ..._kernels.cpu.rows import (
@@ -32,7 +41,7 @@ from ..._kernels.cpu.terms import LOGIT, SHARE, call_resolve_entry
 from ..._kernels.cpu.terms import POINT as BUFFER_POINT
 from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, UPPER
 from ..control import Control, Controls
-from ..rules import shuffle
+from ..rules import is_lazy, shuffle
 from .factored import take_steps
 from .memory import RESPONSE, TOTAL, GeneralRows, Item
 
@@ -102,7 +111,7 @@ def _step_count(c: Any) -> int:
 def _open_round(item: Item, c: Control) -> None:
     """Lay out the working set and the columns as the steps read them."""
     n, J, rows, work, columns = item.x.size, item.y.table, item.y.slots, item.work, item.x.slots
-    inverse_balance = 1 / c.balance
+    inverse_balance = c.parts / c.balance
     for k in range(c.members):
         low, high = _rows_of(item.edges, item.order[k])
         for j in range(low, high):
@@ -118,7 +127,7 @@ def _open_round(item: Item, c: Control) -> None:
                 if c.in_all == 0:
                     general.first, general.second = J[0, j], J[1, j]
                     general.share = general.logit = np.nan
-    if c.ridge > 0:
+    if is_lazy(c):
         _enter_lazy(n, work, columns, item.x.table, 1 / c.ridge)
         if c.free >= 0:
             work[V, c.free], work[U, c.free] = columns[X_BAR, c.free], 0
@@ -141,7 +150,7 @@ def _close_round(item: Item, c: Control) -> None:
                 rows[POINT, j], rows[TOTAL, j] = y, row.lag
             else:
                 rows[POINT, j], rows[TOTAL, j] = item.general_rows[j].y, item.general_rows[j].lag
-    if c.ridge > 0:
+    if is_lazy(c):
         free = c.free if c.free >= 0 else 0
         x, slope = columns[POINT, free], columns[SLOPE, free]
         _leave_lazy(item.x.size, item.work, columns, item.x.table, c.ridge)
@@ -256,33 +265,78 @@ def lazy_epoch(dtype: TypeArgument, index: TypeArgument, item: Item, c: Control)
         columns[POINT, at], columns[SLOPE, at], columns[TOTAL, at] = x, slope, total + x
 
 
+@inlined
+def _sweep(values: np.ndarray, pattern: Pattern, item: Item, c: Any, span: tuple, own: tuple) -> None:
+    """The dual step on a span of the working set. `own` has a table with the slots of z and the response, and x̄'s."""
+    (first, last), (work, z, response, columns, x_bar), buffer, time = span, own, item.y.buffer, c.since_restart
+    is_family = len(item.family_rows) > 0
+    is_scalar = is_family or item.resolve_entry != 0
+    for k in range(first, last):
+        _look_ahead(values, pattern, item, k, c.members)
+        (low, high), change = _rows_of(item.edges, item.order[k]), 0.0
+        for j in range(low, high):
+            image = row_dot(values, pattern, j, columns, x_bar)
+            if is_family:
+                change = _family_step(item.family_rows[j], image, time)
+            elif item.resolve_entry:
+                change = _entry_step(item.resolve_entry, item.general_rows[j], image, time)
+            else:
+                buffer[GRADIENT, j - low] = -image
+        if not is_scalar:
+            general_step(item.y, item.general_rows, low, high, time, not c.has_fixed_blocks)
+        for j in range(low, high):
+            change = change if is_scalar else buffer[NEXT, j - low]
+            if change != 0 and k + 1 < last:
+                add_row_and_respond(values, pattern, j, change, work, z, response, columns, x_bar)
+            elif change != 0:
+                add_row(values, pattern, j, change, work, z)
+
+
+class _Step(NamedTuple):
+    """The gathered rows first..last."""
+
+    item: Item
+    c: Control
+    first: int
+    last: int
+
+
+_step_at = reader_of(_Step)
+_OWN_Z, _OWN_RESPONSE, _OWN_X_BAR = range(team.SCRATCH_SLOTS)
+
+
+@optional_routine
+def sweep_part(dtype: TypeArgument, index: TypeArgument, arguments: int, part: int) -> None:
+    item, c, first, last = _step_at(arguments)
+    (own,), length = scratch_of(item.A.team, part), last - first
+    for k in range(item.x.size):
+        own[_OWN_Z, k], own[_OWN_RESPONSE, k] = 0, c.parts * item.work[RESPONSE, k]
+        own[_OWN_X_BAR, k] = item.x.slots[X_BAR, k]
+    values, pattern = unpack(dtype, index, item.A)
+    span = first + length * part // c.parts, first + length * (part + 1) // c.parts
+    _sweep(values, pattern, item, c, span, (own, _OWN_Z, _OWN_RESPONSE, own, _OWN_X_BAR))
+
+
+@optional_routine
+def share_sweep(item: Item, c: Control, first: int, last: int) -> None:
+    board = item.A.team
+    team.spread(board, team.read(board, team.SWEEP_TASK), address_of(_Step(item, c, first, last)), c.parts)
+    for part in range(c.parts):
+        (own,) = scratch_of(board, part)
+        for k in range(item.x.size):
+            item.work[Z, k] += own[_OWN_Z, k]
+
+
 @optional_routine
 def full_epoch(dtype: TypeArgument, index: TypeArgument, item: Item, c: Control) -> None:
-    values, pattern = unpack(dtype, index, item.A)
-    work, columns, buffer, is_family = item.work, item.x.slots, item.y.buffer, len(item.family_rows) > 0
-    is_scalar = is_family or item.resolve_entry != 0
-    n, p, members, gathered, time, first = item.x.size, _step_count(c), c.members, c.gathered, c.since_restart, 0
+    (values, pattern), work, columns = unpack(dtype, index, item.A), item.work, item.x.slots
+    n, p, members, gathered, first = item.x.size, _step_count(c), c.members, c.gathered, 0
     for _ in range(p):
         last = first + gathered if first + gathered < members else members
-        for k in range(first, last):
-            _look_ahead(values, pattern, item, k, members)
-            (low, high), change = _rows_of(item.edges, item.order[k]), 0.0
-            for j in range(low, high):
-                image = row_dot(values, pattern, j, columns, X_BAR)
-                if is_family:
-                    change = _family_step(item.family_rows[j], image, time)
-                elif item.resolve_entry:
-                    change = _entry_step(item.resolve_entry, item.general_rows[j], image, time)
-                else:
-                    buffer[GRADIENT, j - low] = -image
-            if not is_scalar:
-                general_step(item.y, item.general_rows, low, high, time, not c.has_fixed_blocks)
-            for j in range(low, high):
-                change = change if is_scalar else buffer[NEXT, j - low]
-                if change != 0 and k + 1 < last:
-                    add_row_and_respond(values, pattern, j, change, work, Z, RESPONSE, columns, X_BAR)
-                elif change != 0:
-                    add_row(values, pattern, j, change, work, Z)
+        if c.parts > 1:
+            share_sweep(item, c, first, last)
+        else:
+            _sweep(values, pattern, item, c, (first, last), (work, Z, RESPONSE, columns, X_BAR))
         first = last
         if c.is_quadratic:
             quadratic_step(n, work, columns, columns, float(p), None)
