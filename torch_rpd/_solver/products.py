@@ -14,9 +14,10 @@ from .._kernels.cpu.matrix import Matrix, add_adjoint_squares, multiply, multipl
 from .._kernels.cpu.rows import own
 from .._problem.problem import Saddle
 from .._support import threads
-from .._support.tensors import Shape, Value, count_items, to_numpy, upload
+from .._support.tensors import Shape, Value, count_items, download, to_numpy, upload
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
+from . import slabs
 
 _PLAIN, _BY_ROW, _BY_COLUMN = range(3)
 
@@ -33,10 +34,10 @@ def on_host(value: Value, batch: Shape, item_dims: int = 1) -> np.ndarray | floa
     return whole.reshape(count_items(batch), *item)
 
 
-def as_batch(array: np.ndarray, batch: Shape, prototype: Tensor) -> Tensor:
+def as_batch(array: np.ndarray, batch: Shape, prototype: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """The reverse of `on_host`."""
     shaped = np.ascontiguousarray(array[0] if len(array) == 1 else array.reshape(*batch, array.shape[-1]))
-    return upload(torch.from_numpy(shaped).to(prototype.dtype), prototype.device)
+    return upload(torch.from_numpy(shaped).to(dtype or prototype.dtype), prototype.device)
 
 
 class Products(Protocol):
@@ -127,31 +128,31 @@ class TensorProducts:
     def __init__(self, saddle: Saddle) -> None:
         self.saddle, self.A = saddle, saddle.A
 
-    def _array(self, v: Tensor, size: int) -> np.ndarray:
-        return np.asarray(on_host(v + v.new_zeros(size), self.saddle.batch))
+    def _arrays(self, *vectors: tuple[Tensor, int]) -> list[np.ndarray]:
+        found = download([v for v, _ in vectors])
+        return [on_host(v, self.saddle.batch) + np.zeros((1, size)) for v, (_, size) in zip(found, vectors)]
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return as_batch(array, self.saddle.batch, self.saddle.prototype)
 
-    @functools.cached_property
-    def _squares(self) -> Dense | Sparse:
+    def _matrix(self) -> Dense | Sparse:
         assert isinstance(self.A, (Dense, Sparse))
-        return self.A.with_values(self.A.values.square())
+        return self.A
 
     def squared_norms(self) -> tuple[np.ndarray, np.ndarray]:
-        rows, columns = self.A._line_norms(self.saddle.prototype)
-        return self._array(rows, self.A.shape[0]) ** 2, self._array(columns, self.A.shape[1]) ** 2
+        rows, columns = self._arrays(*zip(self.A._line_norms(self.saddle.prototype), self.A.shape))
+        return rows**2, columns**2
 
     def column_counts(self) -> np.ndarray:
         if not isinstance(self.A, Sparse):
             return np.full((1, 1), float(self.A.shape[0]))
-        return self._array(torch.bincount(self.A.indices, minlength=self.A.shape[1]), self.A.shape[1])
+        return self._arrays((torch.bincount(self.A.indices, minlength=self.A.shape[1]), self.A.shape[1]))[0]
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
-        return self._array(self.A.forward(self._tensor(x)), self.A.shape[0])
+        return self._arrays((self.A.forward(self._tensor(x)), self.A.shape[0]))[0]
 
     def squares_by_row(self, weights: np.ndarray) -> np.ndarray:
-        return self._array(self._squares.forward(self._tensor(weights)), self.A.shape[0])
+        return self._arrays((slabs.squares_by_row(self._matrix(), self._tensor(weights)), self.A.shape[0]))[0]
 
     def squares_by_column(self, weights: np.ndarray) -> np.ndarray:
-        return self._array(self._squares.adjoint(self._tensor(weights)), self.A.shape[1])
+        return self._arrays((slabs.squares_by_column(self._matrix(), self._tensor(weights)), self.A.shape[1]))[0]

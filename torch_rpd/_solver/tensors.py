@@ -1,7 +1,4 @@
-"""The solver's kernels in torch, for any device, function and operator. The steps may run on Triton.
-
-The whole batch moves in step, and a block sits out only if it is pinned in every unfinished item.
-"""
+"""The solver's kernels in torch, for any device, function and operator. An `Iteration` takes the steps."""
 
 from typing import NamedTuple
 
@@ -9,187 +6,148 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.plain import Steps
-from .._problem.measure import AT_HAND, Certifier, Lines
+from .._problem.measure import AT_HAND, Certifier, Lines, Point
+from .._problem.options import Settings
 from .._problem.packed import pack_problem, widened
-from .._problem.problem import Saddle
+from .._problem.problem import Saddle, indivisible_blocks
 from .._problem.solution import RUNNING
-from .._support.state import State
-from .._support.tensors import INF, to_numpy
-from .._unrolled.stepper import Stepper
-from ..schedules._blockwise import ConstantPlan, step_table
+from .._support.tensors import INF, upload
+from ..operators._dense import Dense
+from ..operators._sparse import Sparse
+from .block_steps import BlockSteps
 from .control import CANDIDATE, CERTIFICATE_FIELDS, COLD, LAST, MEAN, NOTHING
+from .iteration import Iterate, Iteration, chosen
+from .judging import Judge, Judged
 from .loop import is_acceptable, take_round
-from .prepare import Setup
-from .products import as_batch
-from .rules import UNMOVED, shuffle, squared_allowance
+from .metric_steps import MetricSteps, suits_a_metric
+from .prepare import Setup, prepare
+from .products import Products, TensorProducts
 
-# The torch operations of one step take as long as visiting this many entries of A.
-_LAUNCH_COST = 4e5
+Start = tuple[Tensor, Tensor] | None
 
 
 class _Found(NamedTuple):
-    """A measured point. `numbers` (..., fields + 1) are the fields of a candidate, and the error with y repaired."""
+    """A point, as it was measured, and for each item the fields of its certificate and the error that they show."""
 
-    x: Tensor
-    y: Tensor
-    image: Tensor
-    certificate: Tensor
-    numbers: Tensor
+    point: Iterate
+    at: Point
+    certificates: np.ndarray
+    errors: np.ndarray
 
 
 class TorchBackend:
-    """An item's numbers have shape (..., 1). Points are measured as the caller gets them, in `wide` arithmetic."""
+    """Points are measured as the caller gets them, in `wide` arithmetic. `controls` are those of the run."""
 
-    def __init__(
-        self, saddle: Saddle, setup: Setup, start: tuple[Tensor, Tensor] | None, backend: str, rows: Lines = AT_HAND
-    ) -> None:
-        self.saddle, self.rows, self.edges, self.eps = saddle, rows, setup.blocks.edges(), torch.finfo(saddle.dtype).eps
-        self.wide, is_built_in = self._widened()
-        self.certifier, self.stepper = Certifier(self.wide, rows, is_built_in), Stepper(saddle, backend)
-        self.x_metric, self.y_metric = (as_batch(v, saddle.batch, self.wide.prototype) for v in setup[2:4])
-        zeros = self.wide.prototype.new_zeros(*saddle.batch, 1)
-        x, y = [v.to(zeros) + zeros for v in start or self.wide.cold_start()]
-        self.state = self._state_at(*self.wide.into_domains(x, y))
-        self.anchor, self.order = (self.state.x, self.state.y), np.zeros(0, np.uint32)
-        self.earlier_image = zeros
+    def __init__(self, saddle: Saddle, start: Start, settings: Settings, backend: str, rows: Lines = AT_HAND) -> None:
+        self.saddle, self.rows, self.batch, self.eps = saddle, rows, saddle.batch, torch.finfo(saddle.dtype).eps
+        has_metric = suits_a_metric(saddle, backend, rows)
+        blocks = indivisible_blocks(saddle.J, saddle.A.shape[0]) if has_metric else saddle.blocks
+        setup = prepare(saddle, self._products(), blocks, settings._replace(has_fixed_blocks=True), rows)
+        self.controls, (self.wide, is_built_in) = setup.controls, self._widened(setup)
+        self.certifier = Certifier(self.wide, rows, is_built_in)
+        self.judge = Judge(self.certifier, self.eps, bool(setup.controls["can_repair"].any()))
+        self.column_metric, at = setup.column_metric, self._start_at(start)
+        self.iteration: Iteration
+        if has_metric:
+            assert isinstance(saddle.A, (Dense, Sparse))
+            self.iteration = MetricSteps(saddle.A, self.wide, setup, at, rows)
+        else:
+            self.iteration = self._block_steps(setup, at, backend)
         # The best point with its certificate and error, and what the last check found of the last point and its rival.
-        self.kept = [x.to(saddle.dtype), y.to(saddle.dtype), zeros.expand(*saddle.batch, CERTIFICATE_FIELDS)]
-        self.kept_errors = np.full(len(setup.controls), INF)
+        self.kept = [at.x, at.y]
+        self.kept_certificates = np.zeros((len(self.controls), CERTIFICATE_FIELDS))
+        self.kept_errors = np.full(len(self.controls), INF)
         self.found: list[_Found] = []
-        setup.controls["iteration_eps"] = torch.finfo(self.state.x.dtype).eps
-        setup.controls["launch_cost"] = _LAUNCH_COST / len(setup.controls)
-        x_cold = self.certifier.x_cold + zeros
-        setup.controls["known"]["x_cold"] = to_numpy(x_cold.square().mean(-1).sqrt()).reshape(-1)
 
-    def _widened(self) -> tuple[Saddle, bool]:
+    def _products(self) -> Products:
+        return TensorProducts(self.saddle)
+
+    def _widened(self, setup: Setup) -> tuple[Saddle, bool]:
         """The problem in which to measure, and whether it is built in."""
         return (self.saddle, False) if pack_problem(self.saddle) is None else (widened(self.saddle), True)
 
-    def _state_at(self, x: Tensor, y: Tensor) -> State:
-        return self.stepper.state_at(x, y, averaged=True)
+    def _block_steps(self, setup: Setup, start: Point, backend: str) -> Iteration:
+        return BlockSteps(self.saddle, self.wide, setup, start, backend, self.rows)
 
-    def _per_item(self, numbers: np.ndarray, like: Tensor) -> Tensor:
-        return as_batch(numbers[:, None].astype(np.float64), self.saddle.batch, like)
-
-    def _chosen(self, mask: np.ndarray, new: list[Tensor], old: list[Tensor]) -> list[Tensor]:
-        if mask.all() or not mask.any():
-            return new if mask.any() else old
-        where = self._per_item(mask, new[0]) > 0
-        return [torch.where(where, a, b) for a, b in zip(new, old)]
-
-    def _take_epochs(self, controls: np.ndarray, first: np.ndarray, epochs: int) -> State:
-        """The lags of the result count the epochs from here. `first` is the control of the first unfinished item."""
-        state, p, orders = self.stepper.refreshed(self.state), len(self.order), []
-        for _ in range(epochs):
-            shuffle(self.order, p, first)
-            orders.append(self.order.astype(np.int32))
-        lags = (torch.arange(epochs * p, device=state.x.device) // p).to(state.x.dtype)
-        table = step_table(self._per_item(controls["balance"], state.x), p)
-        metrics = self.y_metric.to(state.x.dtype), self.x_metric.to(state.x.dtype)
-        order = torch.from_numpy(np.concatenate(orders))
-        controls["steps"] += epochs * p * (controls["status"] == RUNNING)
-        return self.stepper.advance(
-            state, Steps(order, metrics[0], table, ConstantPlan.steps_per_row, 0, lags, metrics[1])
-        )
+    def _start_at(self, start: Start) -> Point:
+        """With the batch's shape. The values of h and J are left out."""
+        certifier, wide = self.certifier, self.wide
+        if start is None and certifier.is_built_in:
+            vectors = certifier.x_cold, certifier.y_cold, certifier.cold_image, certifier.cold_slope
+        else:
+            x, y = wide.into_domains(*[v.to(wide.prototype) for v in start or wide.cold_start()])
+            vectors = x, y, wide.A.forward(x), -wide.A.adjoint(y)
+        return Point._make([*[v.expand(*self.batch, v.shape[-1]) for v in vectors], wide.prototype, wide.prototype])
 
     def advance(self, controls: np.ndarray) -> bool:
-        running = np.flatnonzero(controls["status"] == RUNNING)
-        epochs, before, first = int(controls["round_epochs"][running].min()), self.state, controls[running[:1]]
-        if epochs:
-            after = self._take_epochs(controls, first, epochs)
-            time = self._per_item(controls["since_restart"], after.x)
-            x_lag, y_lag = after.x_lag + time * (after.x - before.x), after.y_lag + time * (after.y - before.y)
-            self.state, controls["random"] = after._replace(x_lag=x_lag, y_lag=y_lag), first["random"]
+        running = controls["status"] == RUNNING
+        if epochs := int(controls["round_epochs"][running].min()):
+            left = ((controls["max_epochs"] - controls["epochs"]) / np.maximum(controls["share"], 1e-9))[running].min()
+            epochs = max(epochs, int(min(self.iteration.least_epochs, left)))
+            self.iteration.advance(controls, epochs)
             controls["round_epochs"] = epochs
             for name in ("since_restart", "in_all"):
                 controls[name][running] += epochs
         return True
 
-    def _measure(self, controls: np.ndarray, x: Tensor, y: Tensor) -> _Found:
-        returned = [v.to(self.saddle.dtype) for v in (x, y)]
-        wide, (h, J) = self.wide.prototype, self.wide[1:3]
-        at = self.certifier.projected(returned[0].to(wide), returned[1].to(wide), -self.state.z.to(wide))
-        highest = self._per_item(controls["most_objective"], wide)[..., 0] if controls["in_all"].all() else None
-        plain, repaired = self.certifier.both(at, self.eps, highest)
-        w = self._per_item(controls["balance"], wide)
-        x_move = h.step(at.x, -at.slope, w * self.x_metric) - at.x
-        y_move = (J.step(at.y, -at.image, self.y_metric / w) if at.y.shape[-1] else at.y) - at.y
-        x_step, x_travel = [(self.x_metric * v * v).sum(-1) for v in (w * x_move, x - self.anchor[0])]
-        y_step, y_travel = self.rows.totals(
-            *[(self.y_metric * v * v).sum(-1) for v in (y_move / w, y - self.anchor[1])]
-        )
-        # The products with A are taken in its own dtype, and cannot show a smaller error.
-        error, final = [found.error().nan_to_num(INF, INF).clamp(min=self.eps / 4) for found in (plain, repaired)]
-        estimate = torch.where(plain.relative_gap <= float(controls["tol"][0]), final, error)
-        fields = plain.objective, error, estimate, at.x.square().mean(-1).sqrt(), x_step, y_step, x_travel, y_travel
-        return _Found(
-            x, y, at.image, torch.stack(repaired, -1), torch.stack(torch.broadcast_tensors(*fields, final), -1)
-        )
+    def _projected(self, point: Iterate) -> Point:
+        x, y = (v.to(self.saddle.dtype).to(self.wide.dtype) for v in point[:2])
+        return self.certifier.projected(x, y, point.slope.to(x.dtype))
 
-    def _mean(self, controls: np.ndarray) -> list[Tensor]:
-        state, time = self.state, self._per_item(np.maximum(controls["since_restart"], 1), self.state.x)
-        return [state.x - state.x_lag / time, state.y - state.y_lag / time]
+    def _judged(self, controls: np.ndarray, at: Point, others: list[Tensor]) -> tuple[Judged, Tensor, Tensor]:
+        """With the errors for y as it is and repaired."""
+        highest = torch.from_numpy(controls["most_objective"].reshape(self.batch).copy())
+        judged = self.judge(at, highest if controls["in_all"].all() else None, others)
+        # The products with A are taken in its own dtype, and cannot show a smaller error.
+        error, final = [found.error().nan_to_num(INF, INF).clamp(min=self.eps / 4) for found in judged[:2]]
+        return judged, error, final
+
+    def _on_host(self, fields: list[Tensor]) -> np.ndarray:
+        """(items, fields), the same in every process."""
+        table = torch.stack([field.double().expand(self.batch) for field in fields], -1)
+        return self.rows.agreed(table.numpy().reshape(-1, len(fields)))
+
+    def _measure(self, controls: np.ndarray, point: Iterate, name: str) -> _Found:
+        at, is_running = self._projected(point), controls["status"] == RUNNING
+        judged, error, final = self._judged(controls, at, [*self.iteration.lengths(controls, point, at)])
+        estimate = torch.where(judged.plain.relative_gap <= float(controls["tol"][0]), final, error)
+        candidate = [judged.plain.objective, error, estimate, judged.x_size, *judged.others]
+        numbers = self._on_host([*candidate, *judged.repaired, final])
+        controls[name][is_running] = np.ascontiguousarray(numbers[is_running, : len(candidate)]).view(CANDIDATE)[:, 0]
+        return _Found(point, at, numbers[:, len(candidate) : -1], numbers[:, -1])
 
     def measure(self, controls: np.ndarray) -> None:
-        state, is_running = self.state, controls["status"] == RUNNING
-        self.found = [self._measure(controls, state.x, state.y)]
-        if (controls["rival"][is_running] != NOTHING).any():
-            cold = [self.certifier.x_cold.to(state.x).expand_as(state.x), state.y]
-            self.found.append(
-                self._measure(controls, *self._chosen(controls["rival"] == COLD, cold, self._mean(controls)))
-            )
-        numbers = self.rows.agreed(to_numpy(torch.stack([found.numbers for found in self.found])).astype(np.float64))
-        numbers = numbers.reshape(len(self.found), len(controls), -1)
-        for name, own in zip(("last", "other"), numbers):
-            controls[name][is_running] = np.ascontiguousarray(own[is_running, :-1]).view(CANDIDATE)[:, 0]
-        self.errors = numbers[..., -1]
+        last, is_first = self.iteration.last(), not self.found
+        self.found = [self._measure(controls, last, "last")]
+        if is_first:
+            assert self.judge.constants is not None
+            controls["known"]["x_cold"] = self._on_host([self.judge.constants[1].x_cold])[:, 0]
+        has_rival = (controls["rival"] != NOTHING) & ~(controls["last"]["estimate"] <= controls["tol"])
+        if has_rival[controls["status"] == RUNNING].any():
+            cold = last._replace(x=self.certifier.x_cold.to(last.x).expand_as(last.x))
+            rival = chosen(controls["rival"] == COLD, self.batch, cold, self.iteration.mean(controls))
+            self.found.append(self._measure(controls, Iterate(*rival), "other"))
+
+    def _store(self, mask: np.ndarray, found: _Found) -> None:
+        self.kept = chosen(mask, self.batch, [v.to(self.wide.dtype) for v in found.point[:2]], self.kept)
+        self.kept_certificates[mask], self.kept_errors[mask] = found.certificates[mask], found.errors[mask]
 
     def keep(self, controls: np.ndarray) -> None:
         keeps = np.where(controls["status"] == RUNNING, controls["keeps"], NOTHING)
-        for found, errors, mask in zip(self.found, self.errors, (keeps == LAST, keeps > LAST)):
-            point = [found.x.to(self.saddle.dtype), found.y.to(self.saddle.dtype), found.certificate]
-            self.kept, self.kept_errors[mask] = self._chosen(mask, point, self.kept), errors[mask]
+        for found, mask in zip(self.found, (keeps == LAST, keeps > LAST)):
+            self._store(mask, found)
         controls["final_error"] = self.kept_errors
 
-    def _pinned_rows(self, controls: np.ndarray, image: Tensor) -> np.ndarray:
-        """(m,), in every unfinished item."""
-        y, move, is_running = self.state.y.to(image), image - self.earlier_image, controls["status"] == RUNNING
-        typical = (
-            self.rows.totals((move * move / self.y_metric).sum(-1))[0].unsqueeze(-1) / controls["known"]["rows"][0]
-        )
-        if not y.shape[-1]:
-            return np.zeros(0, bool)
-        reach = squared_allowance(move, self.y_metric, typical, self._per_item(controls["caution"], y)).sqrt()
-        t, reach = self.y_metric / self._per_item(controls["balance"], y), torch.where(image < 0, -reach, reach)
-        level = UNMOVED * controls["iteration_eps"][0]
-        stays = [
-            (self.wide.J.step(y, -u, t) - y).abs() <= level * (y.abs() + u.abs() / t)
-            for u in (image + reach, image - reach)
-        ]
-        return to_numpy(stays[0] & stays[1]).reshape(len(controls), -1)[is_running].all(0)
-
     def restart(self, controls: np.ndarray) -> None:
-        is_running, state = controls["status"] == RUNNING, self.state
+        is_running = controls["status"] == RUNNING
         if not is_running.any():
             return
-        image, source = self.found[0].image, np.where(is_running, controls["restarts_from"], NOTHING)
+        source, (point, at, *_) = np.where(is_running, controls["restarts_from"], NOTHING), self.found[0]
         if (source == MEAN).any():
             mean = self.found[1]
-            *parts, image = self._chosen(source == MEAN, [*self._state_at(mean.x, mean.y), mean.image], [*state, image])
-            state = State(*parts)
-        fresh = [state.x, state.y, torch.zeros_like(state.x), torch.zeros_like(state.y)]
-        x, y, x_lag, y_lag = self._chosen(source != NOTHING, fresh, [*self.anchor, state.x_lag, state.y_lag])
-        self.state, self.anchor = state._replace(x_lag=x_lag, y_lag=y_lag), (x, y)
-
-        sizes, is_free = np.diff(self.edges), np.ones(len(self.edges) - 1, bool)
-        if (controls["caution"][is_running] < INF).all():
-            pinned = self._pinned_rows(controls, image)
-            is_free = ~np.logical_and.reduceat(pinned, self.edges[:-1]) if len(pinned) else is_free
-            is_free[0] |= not is_free.any()  # x moves only in a step
-        self.order, self.earlier_image = np.flatnonzero(is_free).astype(np.uint32), image
-        (taken,), rows = self.rows.totals(int(sizes[is_free].sum())), controls["known"]["rows"][0]
-        controls["members"], controls["share"] = len(self.order), taken / rows if rows else 1.0
+            parts = chosen(source == MEAN, self.batch, [*mean.point[:2], *mean.at[:4]], [*point[:2], *at[:4]])
+            point, at = point._replace(x=parts[0], y=parts[1]), Point._make([*parts[2:], *at[4:]])
+        self.iteration.restart(controls, source, point, at)
 
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
         for _ in range(1 + (not self.found)):
@@ -197,23 +155,25 @@ class TorchBackend:
                 take_round(self, controls)
 
     def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        return self.kept[0], self.kept[1], self.kept[2].to(self.saddle.dtype)
+        certificates = torch.tensor(self.kept_certificates.reshape(*self.batch, -1), dtype=self.saddle.dtype)
+        return *self.stored(), upload(certificates, self.saddle.device)
 
     def stored(self) -> tuple[Tensor, Tensor]:
-        return self.kept[0], self.kept[1]
+        x, y = (v.to(self.saddle.dtype).contiguous() for v in self.kept)
+        return x, y
 
     def offer(self, controls: np.ndarray, items: np.ndarray, x: Tensor, y: Tensor) -> np.ndarray:
-        found = self._measure(controls, x, y)
-        errors = to_numpy(found.numbers[..., -1]).reshape(-1)
-        is_taken = items & is_acceptable(errors, controls)
-        self.kept = self._chosen(
-            is_taken, [x.to(self.saddle.dtype), y.to(self.saddle.dtype), found.certificate], self.kept
-        )
-        controls["final_error"][is_taken] = self.kept_errors[is_taken] = errors[is_taken]
+        point = Iterate(x, y, self.found[0].at.slope)
+        at = self._projected(point)
+        judged, _, final = self._judged(controls, at, [])
+        numbers = self._on_host([*judged.repaired, final])
+        is_taken = items & is_acceptable(numbers[:, -1], controls)
+        self._store(is_taken, _Found(point, at, numbers[:, :-1], numbers[:, -1]))
+        controls["final_error"][is_taken] = self.kept_errors[is_taken]
         return is_taken
 
     def anchors(self, controls: np.ndarray) -> tuple[Tensor, Tensor]:
-        return self.anchor
+        return self.iteration.anchor
 
     def row_metric(self, controls: np.ndarray) -> Tensor:
-        return self.y_metric.expand(*self.saddle.batch, -1)
+        return self.iteration.row_metric(controls).expand(*self.batch, -1)

@@ -63,7 +63,17 @@ def upload(tensor: Tensor, device: torch.device) -> Tensor:
     """A host tensor on `device`. From pinned memory, the copy does not make the host wait for the device."""
     if device.type == "cuda" and is_readable(tensor) and not torch._C._len_torch_dispatch_stack():
         tensor = tensor.pin_memory()
-    return tensor.to(device, non_blocking=device.type in ("cuda", "meta"))
+    return tensor.to(device, non_blocking=device.type not in ("cpu", "mps"))
+
+
+def download(values: Sequence[Any]) -> list[Any]:
+    """The tensors among `values` on the host, after one wait for the device. Integers must be exact in the floats."""
+    away = [value.detach() for value in values if isinstance(value, Tensor) and not value.is_cpu]
+    if not away:
+        return list(values)
+    parts = torch.cat([v.reshape(-1) for v in away]).cpu().split([v.numel() for v in away])
+    found = (part.to(v.dtype).reshape(v.shape) for part, v in zip(parts, away))
+    return [next(found) if isinstance(value, Tensor) and not value.is_cpu else value for value in values]
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

@@ -25,6 +25,7 @@ def _fingerprint(saddle: Saddle) -> Tensor:
 def require_agreement(saddle: Saddle, team: Team, **settings: float) -> None:
     """Raise the same ValueError on all processes unless they agree on the columns, the dtype, h and the settings."""
     figures = {"A's number of columns": saddle.A.shape[1], "the dtype's bits": 8 * saddle.prototype.element_size()}
+    figures["whether A is on a GPU"] = saddle.device.type == "cuda"
     named = {**figures, **settings}
     for name, values in zip(named, team.gather(*named.values()).T.tolist()):
         for rank, value in enumerate(values):

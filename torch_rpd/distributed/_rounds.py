@@ -1,5 +1,6 @@
-"""The solver's kernels across processes: Algorithm 1, with a block made of one chunk from each process.
+"""The solver's kernels across processes. Steps with a metric need only sums over the processes, and run as they are.
 
+Without one, the steps are those of Algorithm 1, with a block made of one chunk from each process.
 Each of the P rounds of an epoch takes a chunk, and then
 
     y_k ← about argmin −<A_k x̄, v> + J_k(v) + K/(2w)·‖A_kᵀ(v − y_k)‖²_(M⁻¹)      on each process k, by one sweep
@@ -16,10 +17,14 @@ from torch import Tensor
 
 from .._kernels.cpu.arrays import HostProblem
 from .._kernels.plain import Steps
+from .._problem.measure import Point
+from .._problem.options import Settings
 from .._problem.packed import pack_problem, widened
 from .._problem.problem import Saddle
-from .._solver.prepare import Settings, prepare
-from .._solver.products import HostProducts, Products, TensorProducts
+from .._solver.block_steps import BlockSteps
+from .._solver.iteration import Iteration
+from .._solver.prepare import Setup
+from .._solver.products import HostProducts, Products, as_batch
 from .._solver.tensors import TorchBackend
 from .._support.state import State
 from .._unrolled.stepper import Stepper
@@ -34,37 +39,49 @@ _NEIGHBOURS, _MANY_BLOCKS = 16, 1024
 _EPOCHS_BETWEEN_REFRESHES = 50
 
 
-def _products(saddle: Saddle) -> Products:
-    packed = pack_problem(saddle._replace(h=Family(), J=Family()))
-    return HostProducts(HostProblem(packed)) if packed and saddle.prototype.is_cpu else TensorProducts(saddle)
-
-
 class SpreadBackend(TorchBackend):
-    """`saddle` has this process's rows. `sharers` is K, the number of processes that have any."""
+    """`saddle` has this process's rows."""
 
     def __init__(
         self, saddle: Saddle, team: Team, start: tuple[Tensor, Tensor], settings: Settings, backend: str
     ) -> None:
-        m, self.team, self.backend = saddle.A.shape[0], team, backend
-        all_rows, self.sharers = map(int, team.gather(m, m > 0).sum(0).tolist())
-        rows, self.chunks, self.own = SpreadRows(team, all_rows), cut_into_chunks(saddle, team), saddle
-        setup = prepare(saddle, _products(saddle), saddle.blocks, settings, rows)
-        self.controls, self.random, self.common = setup.controls, *map(np.random.default_rng, (team.rank, 0))
-        self.controls["blocks"] = len(self.chunks)
-        inverses = setup.inverse_row_norms[0], setup.inverse_column_norms[0]
-        norms = [torch.from_numpy(np.maximum(1 / v, 0)).to(saddle.prototype) for v in inverses]
-        super().__init__(
-            saddle._replace(A=JoinedRows(saddle.A, (norms[0], norms[1]), team)), setup, start, "torch", rows
-        )
+        self.team = team
+        super().__init__(saddle, start, settings, backend, SpreadRows(team, int(team.gather(saddle.A.shape[0]).sum())))
+
+    def _products(self) -> Products:
+        packed = pack_problem(self.saddle._replace(h=Family(), J=Family()))
+        return HostProducts(HostProblem(packed)) if packed and self.saddle.prototype.is_cpu else super()._products()
+
+    def _widened(self, setup: Setup) -> tuple[Saddle, bool]:
+        """All processes must choose alike, though only some may have a user's function."""
+        own, inverses = self.saddle, (setup.inverse_row_norms, setup.inverse_column_norms)
+        rows, columns = (as_batch(np.maximum(1 / v, 0), (), own.prototype) for v in inverses)
+        self.joined = own._replace(A=JoinedRows(own.A, (rows, columns), self.team))
+        is_built_in = bool(self.team.gather(pack_problem(own) is not None).all())
+        return widened(own)._replace(A=self.joined.A) if is_built_in else self.joined, is_built_in
+
+    def _block_steps(self, setup: Setup, start: Point, backend: str) -> Iteration:
+        sweeps = Sweeps(self.joined, self.wide, setup, start, "torch", self.rows)
+        sweeps.spread(cut_into_chunks(self.saddle, self.team), self.team, backend)
+        self.controls["blocks"] = len(sweeps.chunks)
+        return sweeps
+
+    def shares(self) -> tuple[int, int]:
+        """The factors on τ and η: K and P."""
+        return (self.iteration.sharers, len(self.iteration.chunks)) if isinstance(self.iteration, Sweeps) else (1, 1)
+
+
+class Sweeps(BlockSteps):
+    """`sharers` is K, the number of processes that have any rows."""
+
+    def spread(self, chunks: list[Chunk], team: Team, backend: str) -> None:
+        self.chunks, self.team, self.backend = chunks, team, backend
+        self.sharers = int(team.gather(self.saddle.A.shape[0] > 0).sum())
+        self.random, self.common = map(np.random.default_rng, (team.rank, 0))
         self.steppers: tuple[float, list[Stepper | None]] = 0.0, []
 
-    def _widened(self) -> tuple[Saddle, bool]:
-        """All processes must choose alike, though only some may have a user's function."""
-        is_built_in = bool(self.team.gather(pack_problem(self.own) is not None).all())
-        return widened(self.own)._replace(A=self.saddle.A) if is_built_in else self.saddle, is_built_in
-
-    def _state_at(self, x: Tensor, y: Tensor) -> State:
-        return State(x, x, self.saddle.A.adjoint(y), y, torch.zeros_like(x), torch.zeros_like(y))
+    def _dtype(self) -> torch.dtype:
+        return self.wide.dtype
 
     def _order(self, chunk: Chunk) -> Tensor:
         """The chunk's blocks in the working set, shuffled."""

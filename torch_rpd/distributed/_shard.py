@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
+from .._solver.slabs import rows_of
 from .._support.blocks import Blocks
 from ..functions._terms import Family
 from ..operators import Operator
@@ -27,15 +28,6 @@ class Chunk(NamedTuple):
     blocks: range
     rows: slice
     saddle: Saddle | None
-
-
-def _rows_of(A: Operator, start: int, stop: int) -> Operator:
-    """A view of a matrix's rows."""
-    if isinstance(A, Dense):
-        return Dense(A.values[start:stop])
-    assert isinstance(A, Sparse)
-    first, last = int(A.indptr[start]), int(A.indptr[stop])
-    return Sparse(A.values[first:last], A.indptr[start : stop + 1] - first, A.indices[first:last], A.shape[1])
 
 
 def _rounds_per_epoch(saddle: Saddle, team: Team) -> int:
@@ -60,26 +52,23 @@ def cut_into_chunks(saddle: Saddle, team: Team) -> list[Chunk]:
             (size, int(min(end, last) - max(end - number, first))) for (size, number), end in zip(blocks.runs, ends)
         ]
         own = Blocks(tuple([run for run in runs if run[1] > 0]))
-        A, J = _rows_of(saddle.A, start, stop), saddle.J.narrow(start, stop)
+        assert isinstance(saddle.A, (Dense, Sparse))
+        A, J = rows_of(saddle.A, slice(start, stop)), saddle.J.narrow(start, stop)
         part = saddle._replace(A=A, J=J, blocks=own) if stop > start else None
         chunks.append(Chunk(range(first, last), slice(start, stop), part))
     return chunks
 
 
 class JoinedRows(Operator):
-    """This process's rows of Ax, and Aᵀy of all processes. It remembers the last products, which a check repeats."""
+    """This process's rows of Ax, and Aᵀy of all processes."""
 
     def __init__(self, A: Operator, line_norms: tuple[Tensor, Tensor], team: Team) -> None:
         self.A, self.shape, self.line_norms, self.team = A, A.shape, line_norms, team
-        self.known: dict[bool, tuple[Tensor, Tensor]] = {}
 
     def _product(self, v: Tensor, transposed: bool) -> Tensor:
-        if not self.shape[0] or not v.any():
+        if not self.shape[0] or (v.is_cpu and not v.any()):
             return v.new_zeros(self.shape[transposed])
-        known = self.known.get(transposed)
-        if known is None or known[0].dtype != v.dtype or not torch.equal(known[0], v):
-            known = self.known[transposed] = v.clone(), self.A.adjoint(v) if transposed else self.A.forward(v)
-        return known[1]
+        return self.A.adjoint(v) if transposed else self.A.forward(v)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._product(x, False)

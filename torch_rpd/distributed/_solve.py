@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,9 +51,9 @@ class _Job:
 
         self.saddle, self.team, self.begun = saddle, team, begun
         self.backend = spread = SpreadBackend(saddle, team, (begun.x, begun.y), settings, backend)
-        self.run, self.control = Run(spread.saddle, spread, spread.controls, spread.rows), spread.controls[0]
+        self.run, self.control = Run(spread.joined, spread, spread.controls, spread.rows), spread.controls[0]
         # A stored balance is that for a metric with geometric mean 1.
-        self.unit = float(spread.x_metric.log().mean().exp())
+        self.unit = float(np.exp(np.log(spread.column_metric).mean()))
         if begun.balance:
             least, most = self.control["least_balance"], self.control["most_balance"]
             self.control["balance"] = spread.rows.agreed(min(max(begun.balance / self.unit, least), most))
@@ -74,7 +75,8 @@ class _Job:
 
     def progress(self, solution: Solution) -> Progress:
         (epochs, rounds), (_, tau, _, w) = self.counts(), self.run.step_sizes()
-        return Progress(rounds, epochs, solution, tau * self.backend.sharers, len(self.backend.chunks) * w, w)
+        sharers, chunks = self.backend.shares()
+        return Progress(rounds, epochs, solution, tau * sharers, chunks * w, w)
 
 
 def _lowered(problem: Any, backend: str) -> Saddle:
@@ -134,12 +136,14 @@ def solve(
         checkpoint_every = check_positive("checkpoint_every", checkpoint_every)
         every = 1 if callback is None else callback_interval(callback) or 1
         saddle = _lowered(problem, backend)
+        team.work_on(saddle.device)
         with torch.no_grad(), full_precision(saddle.device):
             path = None if checkpoint is None else _checkpoint.checkpoint_path(checkpoint, team.rank)
             require_agreement(saddle, team, tol=tol, max_epochs=max_epochs)
             stored = None if path is None else _checkpoint.read(path, saddle.A.shape[1])
             begun = _beginning(saddle, team, start, stored)
             job, is_running, reported = _Job(saddle, team, Settings(tol, max_epochs, 0, True), backend, begun), True, 0
+            is_watched = bool(team.gather(callback is not None).any())
             while is_running:
                 is_running, now = job.run.advance(True), time.monotonic()
                 is_late, should_save = team.gather(now - began > max_time, now - saved > checkpoint_every).any(0)
@@ -148,9 +152,12 @@ def solve(
                     is_running = False
                 if should_save and is_running:
                     if path is not None:
-                        _checkpoint.write(path, job.checkpoint(job.backend.state.x, job.backend.state.y))
+                        _checkpoint.write(path, job.checkpoint(*job.backend.iteration.last()[:2]))
                     saved = time.monotonic()
-                solution, rounds = job.solution(), job.counts()[1]
+                rounds = job.counts()[1]
+                # It takes exchanges, so all processes make it if any has a callback.
+                if is_watched or not is_running:
+                    solution = job.solution()
                 if callback is not None and rounds > begun.rounds and (not is_running or rounds >= reported + every):
                     reported = rounds
                     callback(job.progress(solution))

@@ -5,6 +5,8 @@ the others have reached, and tell them why.
 """
 
 import contextlib
+import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
@@ -21,6 +23,32 @@ _FAILED = -1
 _MESSAGE_BYTES = 2000
 # Another process's error keeps its type if it is one of these, and is otherwise a RuntimeError.
 _KINDS = (RuntimeError, ValueError, TypeError, OSError, MemoryError)
+# A wait for a GPU's all-reduce polls without sleeping for this long, and gives up at this share of NCCL's timeout.
+_SPIN_SECONDS, _BEFORE_WATCHDOG = 0.01, 0.9
+
+
+def _device_kinds(group: Any) -> set[str]:
+    """The kinds of device whose tensors the group is to sum. One of "cpu:gloo,cuda:nccl" has the name of NCCL alone."""
+    if group is None:
+        return {"cpu"}
+    name, kinds = group.name().lower(), {device.type for device in getattr(group, "_device_types", ())}
+    if hasattr(group, "_get_backend") and "cuda" in kinds:
+        name = group._get_backend(torch.device("cuda")).name().lower()
+    return (kinds & {"cpu"}) | {"cuda"} if name == "nccl" else {"cpu"}
+
+
+def _own_gpu(group: Any) -> torch.device:
+    """For a process that has no problem on a GPU, and must still reach the others. NCCL needs a GPU for each."""
+    if (bound := getattr(group, "bound_device_id", None)) is not None:
+        return bound
+    # Without torch.cuda.set_device, the current device is 0 in every process.
+    local = int(os.environ.get("LOCAL_RANK", "0")) % max(torch.cuda.device_count(), 1)
+    return torch.device("cuda", torch.cuda.current_device() or local)
+
+
+def _watchdog_seconds(group: Any) -> float:
+    backend = group._get_backend(torch.device("cuda")) if hasattr(group, "_get_backend") else group
+    return backend.options._timeout.total_seconds()
 
 
 class Team:
@@ -34,18 +62,42 @@ class Team:
         self.group, self.timeout = group, timeout
         self.rank: int = 0 if group is None else group.rank()
         self.size: int = 1 if group is None else group.size()
-        # It cannot follow the problem's device: a process whose problem is at fault must still reach the others.
-        is_nccl = group is not None and group.name().lower() == "nccl"
-        self.device = torch.device("cuda", torch.cuda.current_device()) if is_nccl else torch.device("cpu")
+        self.kinds = _device_kinds(group)
+        self.gpu: torch.device | None = None
         self.bytes_reduced, self.has_ended = 0, False
+
+    def work_on(self, device: torch.device) -> None:
+        """Before the first exchange, if the process gets as far as having a problem."""
+        self.gpu = device if device.type == "cuda" else None
+
+    def _carrier(self, device: torch.device) -> torch.device:
+        """Where the group sums a tensor. Processes that agree on the problem's kind of device choose alike."""
+        if "cuda" not in self.kinds or (device.type != "cuda" and "cpu" in self.kinds):
+            return torch.device("cpu")
+        self.gpu = self.gpu or _own_gpu(self.group)
+        return self.gpu
+
+    def _wait(self, work: Any, device: torch.device) -> None:
+        if device.type == "cpu":
+            work.wait(timedelta(seconds=self.timeout))
+            return
+        # NCCL's wait with a timeout sleeps for a millisecond at a time, and its watchdog ends the whole process at the
+        # group's own timeout.
+        self.timeout, began = min(self.timeout, _BEFORE_WATCHDOG * _watchdog_seconds(self.group)), time.monotonic()
+        while not work.is_completed():
+            if (waited := time.monotonic() - began) > self.timeout:
+                raise RuntimeError("the all-reduce timed out")
+            time.sleep(waited / 100 if waited > _SPIN_SECONDS else 0)
+        work.wait()
 
     def _all_reduce(self, part: Tensor) -> Tensor:
         if self.size == 1:
             return part
-        total, options = part.to(self.device, memory_format=torch.contiguous_format, copy=True), dist.AllreduceOptions()
+        total = part.to(self._carrier(part.device), memory_format=torch.contiguous_format, copy=True)
+        options = dist.AllreduceOptions()
         options.timeout = timedelta(seconds=self.timeout)
         try:
-            self.group.allreduce([total], options).wait(options.timeout)
+            self._wait(self.group.allreduce([total], options), total.device)
         except RuntimeError as error:
             self.has_ended = True
             raise ConnectionError(

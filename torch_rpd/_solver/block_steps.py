@@ -1,0 +1,110 @@
+"""Algorithm 1 on the problem's blocks with a diagonal metric, in torch or Triton.
+
+The whole batch moves in step, and a block sits out only if it is pinned in every unfinished item.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kernels.plain import Steps
+from .._problem.measure import Lines, Point
+from .._problem.problem import Saddle
+from .._problem.solution import RUNNING
+from .._support.state import State
+from .._support.tensors import INF
+from .._unrolled.stepper import Stepper
+from ..schedules._blockwise import ConstantPlan, step_table
+from .control import MEAN, NOTHING
+from .iteration import Iterate, chosen, per_item, pinned_rows
+from .prepare import Setup
+from .products import as_batch
+from .rules import shuffle
+
+# The torch operations of one step take as long as visiting this many entries of A.
+LAUNCH_COST = 4e5
+
+
+class BlockSteps:
+    """An `Iteration`. `wide` is the problem in the dtype in which points are measured."""
+
+    least_epochs = 0
+
+    def __init__(self, saddle: Saddle, wide: Saddle, setup: Setup, start: Point, backend: str, rows: Lines) -> None:
+        self.saddle, self.wide, self.rows, self.edges = saddle, wide, rows, setup.blocks.edges()
+        self.batch, self.stepper = saddle.batch, Stepper(saddle, backend)
+        self.x_metric, self.y_metric = (as_batch(v, saddle.batch, wide.prototype) for v in setup[2:4])
+        x, y, z = (v.to(self._dtype()) for v in (start.x, start.y, -start.slope))
+        self.state = State(x, x, z, y, torch.zeros_like(x), torch.zeros_like(y))
+        self.anchor, self.order, self.earlier_image = (x, y), np.zeros(0, np.uint32), start.image
+        setup.controls["iteration_eps"] = torch.finfo(x.dtype).eps
+        setup.controls["launch_cost"] = LAUNCH_COST / len(setup.controls)
+
+    def _dtype(self) -> torch.dtype:
+        return self.stepper.prototype.dtype
+
+    def _take_epochs(self, controls: np.ndarray, first: np.ndarray, epochs: int) -> State:
+        """The lags of the result count the epochs from here. `first` is the control of the first unfinished item."""
+        state, p, orders = self.stepper.refreshed(self.state), len(self.order), []
+        for _ in range(epochs):
+            shuffle(self.order, p, first)
+            orders.append(self.order.astype(np.int32))
+        lags = as_batch(np.arange(epochs * p)[None] // p, (), state.x)
+        table = step_table(per_item(controls["balance"], self.batch, state.x), p)
+        metrics = self.y_metric.to(state.x.dtype), self.x_metric.to(state.x.dtype)
+        order = torch.from_numpy(np.concatenate(orders))
+        controls["steps"] += epochs * p * (controls["status"] == RUNNING)
+        return self.stepper.advance(
+            state, Steps(order, metrics[0], table, ConstantPlan.steps_per_row, 0, lags, metrics[1])
+        )
+
+    def advance(self, controls: np.ndarray, epochs: int) -> None:
+        before, first = self.state, controls[np.flatnonzero(controls["status"] == RUNNING)[:1]]
+        self.state = after = self._take_epochs(controls, first, epochs)
+        controls["random"] = first["random"]
+        if controls["since_restart"].any():
+            time = per_item(controls["since_restart"], self.batch, after.x)
+            x_lag, y_lag = after.x_lag + time * (after.x - before.x), after.y_lag + time * (after.y - before.y)
+            self.state = after._replace(x_lag=x_lag, y_lag=y_lag)
+
+    def last(self) -> Iterate:
+        return Iterate(self.state.x, self.state.y, -self.state.z)
+
+    def mean(self, controls: np.ndarray) -> Iterate:
+        state, time = self.state, per_item(np.maximum(controls["since_restart"], 1), self.batch, self.state.x)
+        return Iterate(state.x - state.x_lag / time, state.y - state.y_lag / time, -state.z)
+
+    def lengths(self, controls: np.ndarray, point: Iterate, at: Point) -> Sequence[Tensor]:
+        w, (h, J) = per_item(controls["balance"], self.batch, at.x), self.wide[1:3]
+        x_move = h.step(at.x, -at.slope, w * self.x_metric) - at.x
+        y_move = (J.step(at.y, -at.image, self.y_metric / w) if at.y.shape[-1] else at.y) - at.y
+        x_step, x_travel = [(self.x_metric * v * v).sum(-1) for v in (w * x_move, point.x - self.anchor[0])]
+        y_step, y_travel = self.rows.totals(
+            *[(self.y_metric * v * v).sum(-1) for v in (y_move / w, point.y - self.anchor[1])]
+        )
+        return x_step, y_step, x_travel, y_travel
+
+    def restart(self, controls: np.ndarray, source: np.ndarray, point: Iterate, at: Point) -> None:
+        state = self.state
+        if (source == MEAN).any():
+            of_mean = point.x, point.x, self.saddle.A.adjoint(point.y), point.y
+            state = State(*chosen(source == MEAN, self.batch, of_mean, state[:4]), *state[4:])
+        fresh = [state.x, state.y, torch.zeros_like(state.x), torch.zeros_like(state.y)]
+        x, y, x_lag, y_lag = chosen(source != NOTHING, self.batch, fresh, [*self.anchor, state.x_lag, state.y_lag])
+        self.state, self.anchor = state._replace(x_lag=x_lag, y_lag=y_lag), (x, y)
+
+        sizes, is_free = np.diff(self.edges), np.ones(len(self.edges) - 1, bool)
+        if (controls["caution"][controls["status"] == RUNNING] < INF).all():
+            t, move = self.y_metric / per_item(controls["balance"], self.batch, at.y), at.image - self.earlier_image
+            at = at._replace(y=state.y.to(at.y))
+            pinned = pinned_rows(controls, self.wide.J, at, move, t, self.y_metric, self.rows)
+            is_free = ~np.logical_and.reduceat(pinned, self.edges[:-1]) if len(pinned) else is_free
+            is_free[0] |= not is_free.any()  # x moves only in a step
+        self.order, self.earlier_image = np.flatnonzero(is_free).astype(np.uint32), at.image
+        (taken,), rows = self.rows.totals(int(sizes[is_free].sum())), controls["known"]["rows"][0]
+        controls["members"], controls["share"] = len(self.order), taken / rows if rows else 1.0
+
+    def row_metric(self, controls: np.ndarray) -> Tensor:
+        return self.y_metric
