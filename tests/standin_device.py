@@ -195,4 +195,8 @@ class StandIn(TorchDispatchMode):
         if torch.Tag.inplace_view in operation.tags and operation is not aten.detach_.default:
             with _disable_current_modes():
                 return return_and_correct_aliasing(operation, arguments, options, arguments[0])
-        return arguments[0] if operation._schema.name.endswith("_") and operation._schema.is_mutable else _on_device(result)
+        return (
+            arguments[0]
+            if operation._schema.name.endswith("_") and operation._schema.is_mutable
+            else _on_device(result)
+        )

@@ -1,5 +1,9 @@
 """Off the CPU, a layer's forward and backward use one device and never wait for it. Meta tensors stand in for a GPU."""
 
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -136,6 +140,12 @@ def test_each_device_agrees_with_the_torch_back_end_on_the_cpu(device):
     on_host, there = (normal((2, 20, 7), 20, device=place, grad=True) for place in ("cpu", device))
     expected = outcome(run(lasso(*on_host, blocks=4), backend="torch"), on_host)
     torch.testing.assert_close(outcome(run(lasso(*there, blocks=4)), there), expected, check_device=False)
+
+
+def test_the_cases_on_the_stand_in_device():
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/device_cases.py"]
+    result = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

@@ -7,12 +7,15 @@ import subprocess
 import sys
 import threading
 import time
+import types
+from datetime import timedelta
 from pathlib import Path
 
 import distributed_worker
 import pytest
 import torch
 from distributed_helpers import data, half, logistic, on_ranks
+from fit_helpers import one_hot
 from references import reference_solution
 from scipy import sparse
 
@@ -20,7 +23,8 @@ import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd._problem.certificate import Certificate
 from torch_rpd._problem.measure import certify
-from torch_rpd.distributed import _checkpoint, _rounds, _shard, solve
+from torch_rpd._solver import metric, metric_steps
+from torch_rpd.distributed import _checkpoint, _rounds, _shard, _team, solve
 
 TESTS = Path(__file__).parent
 A, TARGETS, LABELS = data()
@@ -106,11 +110,69 @@ def test_the_certificate_is_that_of_the_whole_far_from_the_optimum_too(name):
 def test_a_large_shard_is_cut_into_several_rounds_an_epoch(name, monkeypatch):
     for constant, value in {"_LEAST_WORK": 2000, "_WORK_PER_NUMBER": 1}.items():
         monkeypatch.setattr(_shard, constant, value)
+    monkeypatch.setattr(metric_steps, "_FEWEST_ROWS", 1000)
     monkeypatch.setattr(_rounds, "_MANY_BLOCKS", 20)
     whole, solutions = CASES[name](slice(None)), spread(CASES[name], [slice(0, 2), slice(2, 240)], tol=1e-6)
     assert solutions[0].rounds >= 5 * solutions[0].epochs
     assert float(solutions[0].objective) == pytest.approx(reference_solution(whole).objective, rel=2e-6)
     assert_certified_as_one_problem(solutions, whole)
+
+
+@pytest.mark.parametrize("most_order", [4096, 8], ids=["exact", "sketched"])
+def test_four_processes_need_no_more_epochs_than_one(most_order, monkeypatch):
+    monkeypatch.setattr(metric, "_MOST_ORDER", most_order)
+    X, labels = one_hot(1200)
+
+    def fit(*shards):
+        return spread(lambda r: rpd.Problem(X[r], fn.Hinge(labels[r]), fn.SquaredL2()), shards)[0]
+
+    one, four = fit(slice(None)), fit(slice(0, 30), slice(30, 600), slice(600, 700), slice(700, None))
+    assert four.converged and four.epochs <= one.epochs + 6 and one.epochs <= 100
+    assert float(four.objective) == pytest.approx(float(one.objective), rel=1e-4)
+
+
+def test_sweeps_that_are_slow_on_a_large_fit_give_way_to_the_metric(monkeypatch):
+    monkeypatch.setattr(_rounds, "_TRIVIAL_GRAM", 0)
+    X, labels = one_hot(1200)
+
+    def build(rows):
+        return rpd.Problem(X[rows], fn.Hinge(labels[rows]), fn.L1())
+
+    solutions = spread(build, [slice(0, 500), slice(500, None)], max_epochs=120)
+    assert float(solutions[0].objective) == pytest.approx(reference_solution(build(slice(None))).objective, rel=1e-4)
+    assert_certified_as_one_problem(solutions, build(slice(None)))
+
+
+def gpu_group(kinds, seconds=600):
+    """What `Team` reads of a group whose CUDA tensors go to NCCL."""
+    nccl = types.SimpleNamespace(
+        name=lambda: "nccl", options=types.SimpleNamespace(_timeout=timedelta(seconds=seconds))
+    )
+    methods = {"rank": lambda: 1, "size": lambda: 2, "name": nccl.name, "allreduce": None}
+    return types.SimpleNamespace(**methods, _device_types=[*map(torch.device, kinds)], _get_backend=lambda _: nccl)
+
+
+def test_each_tensor_is_summed_on_a_device_that_the_group_and_the_process_have(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 0)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    cpu, own = torch.device("cpu"), torch.device("cuda", 3)
+    mixed, only_nccl, failed = (_team.Team(gpu_group(kinds), 1) for kinds in (["cpu", "cuda"], ["cuda"], ["cuda"]))
+    for team in (mixed, only_nccl):
+        team.work_on(own)
+    assert [mixed._carrier(cpu), mixed._carrier(own), only_nccl._carrier(cpu)] == [cpu, own, own]
+    assert failed._carrier(cpu) == torch.device("cuda", 1)
+
+
+def test_a_wait_for_nccl_does_not_sleep_at_first_and_ends_before_its_watchdog(monkeypatch):
+    clock, sleeps, gpu = iter(range(10**6)), [], torch.device("cuda", 0)
+    monkeypatch.setattr(_team, "time", types.SimpleNamespace(monotonic=lambda: next(clock) / 1000, sleep=sleeps.append))
+    team = _team.Team(gpu_group(["cuda"], seconds=2), timeout=600)
+    team._wait(types.SimpleNamespace(is_completed=lambda: len(sleeps) == 5, wait=lambda: None), gpu)
+    assert sleeps == [0] * 5
+    with pytest.raises(RuntimeError, match="timed out"):
+        team._wait(types.SimpleNamespace(is_completed=lambda: False), gpu)
+    assert 1000 < next(clock) < 2000
 
 
 def test_the_traffic_of_an_epoch_does_not_grow_with_the_rows():

@@ -15,7 +15,7 @@ from torch._subclasses import FakeTensorMode
 
 triton = pytest.importorskip("triton")
 
-from triton_compiling import accesses_between_barriers, compile_launch, specialisation
+from triton_compiling import accesses_between_barriers, compile_launch, registers_and_stack, specialisation
 
 import torch_rpd as rpd
 from torch_rpd import _kernels
@@ -100,6 +100,15 @@ def test_every_kernel_compiles(form, capability, monkeypatch):
         assert bool(re.search(r"\b(atom|red)\.", ptx)) == (form == SPARSE and kernel.__name__.endswith("rows"))
         # The interpreter would show neither an offset that wraps at 2³¹ nor precision lost on the way.
         assert not re.search(r"arith\.(addi|subi|muli) .*i32|arith\.trunc|tt\.dot", compiled.asm["ttgir"])
+
+
+@pytest.mark.parametrize("form", [RESIDENT, FUSED], ids=["resident", "fused"])
+def test_logistic_kernels_in_float64_have_the_registers_that_the_plan_counts_on(form, monkeypatch, tmp_path):
+    problem = blank(**PROBLEMS[form], dtype=torch.float64, matrix_dtype=torch.float64)
+    plan = choose_plan(*problem)
+    for launch in {launch[0]: launch for launch in launches(monkeypatch, *problem)[1]}.values():
+        registers, stack = registers_and_stack(compile_launch(*launch, 80), tmp_path)
+        assert registers * 32 * plan.tiling.warps * plan.programs <= 65_536 and stack <= 16
 
 
 @each_form

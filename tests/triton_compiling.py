@@ -1,8 +1,10 @@
 """Compile the kernels that a run would launch, for a GPU that need not be there."""
 
 import re
+import subprocess
 
 from triton import compile as compile_source
+from triton import knobs
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
@@ -15,6 +17,13 @@ def compile_launch(kernel, arguments, options, capability):
     bound = create_function_from_signature(kernel.signature, kernel.params, backend)(*arguments, **options)
     parsed, *source = kernel._pack_args(backend, options, *bound)
     return compile_source(ASTSource(kernel, *source), target=target, options=parsed.__dict__)
+
+
+def registers_and_stack(compiled, folder):
+    """Of a thread; the stack is in bytes, and holds what spills."""
+    (folder / "kernel.cubin").write_bytes(compiled.asm["cubin"])
+    usage = subprocess.check_output([knobs.nvidia.cuobjdump.path, "-res-usage", folder / "kernel.cubin"], text=True)
+    return tuple(map(int, re.search(r"REG:(\d+) STACK:(\d+)", usage).groups()))
 
 
 def specialisation(kernel, arguments, options):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.tensors import divide, largest, to_numpy
+from .._support.tensors import divide, download, largest, to_numpy
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .jacobian import Jacobian
@@ -20,6 +20,8 @@ from .limits import DIRECTIONS, LEAST_PIVOT, NULL, RHO, STALE
 _MOST_TURN = 1e-4
 # Of Bᵀ·B, in entries for each of B.
 _MOST_FILL = 10
+# Each direction of refinement gains about as many digits as the regularisation is small.
+_USUAL_DIRECTIONS = 2
 Solver = Callable[[Tensor], Tensor]
 
 
@@ -62,12 +64,16 @@ def _dense_solver(at: Linearised) -> Solver:
     diagonal += 1 + min(m, n) * LEAST_PIVOT * diagonal
     L = torch.linalg.cholesky_ex(gram).L
 
+    def inverse(v: Tensor) -> Tensor:
+        # On a GPU, cholesky_solve waits for a status.
+        return torch.linalg.solve_triangular(L.mT, torch.linalg.solve_triangular(L, v, upper=False), upper=True)
+
     def solve(goal: Tensor) -> Tensor:
         r, s = goal.unsqueeze(-1).split([n, m], -2)
         if m <= n:
-            v = torch.cholesky_solve(B @ r - s, L)
+            v = inverse(B @ r - s)
             return torch.cat([r - B.mT @ v, v], -2).squeeze(-1)
-        u = torch.cholesky_solve(r + B.mT @ s, L)
+        u = inverse(r + B.mT @ s)
         return torch.cat([u, B @ u - s], -2).squeeze(-1)
 
     return solve
@@ -127,41 +133,62 @@ class Factor:
         return self.at.rotated(self.at.weights * self.solver(self.at.weights * self.at.rotated(goal)), True)
 
     def refine(self, at: Linearised, goal: Tensor, share: float, floor: Any, cycles: int) -> tuple[Tensor, Tensor]:
-        """The solution of the system `at` itself, and its relative residual. `cpu/refinement.py` has the method."""
+        """The solution of the system `at` itself, and on the host its relative residual.
+
+        `cpu/refinement.py` has the method.
+        """
         n, is_free = at.A.shape[1], torch.cat([at.h.is_free, at.J.is_free], -1)
         diagonal = torch.cat([at.h.curvature, -at.J.curvature], -1)
-        scale = is_free * (at.steps + diagonal.abs()).rsqrt()
+        roots = (at.steps + diagonal.abs()).sqrt()
+        scale, inverse_scale = is_free / roots, is_free * roots
 
         def image(scaled: Tensor) -> Tensor:
-            both = at.rotated(scale * scaled, True)
+            own = scale * scaled
+            both = at.rotated(own, True)
             products = torch.cat([at.A.adjoint(both[..., n:]), at.A.forward(both[..., :n])], -1)
-            return scale * (at.rotated(products) + diagonal * scale * scaled)
+            return scale * torch.addcmul(at.rotated(products), diagonal, own)
 
         def dot(first: Tensor, second: Tensor) -> Tensor:
             return (first * second).sum(-1, keepdim=True)
 
         goal = residual = scale * at.rotated(goal)
         solution, square = torch.zeros_like(goal), dot(goal, goal)
-        enough, is_wanted = share * share * square + floor * floor, square > 0
-        for _ in range(cycles):
-            before, is_running, directions = square, is_wanted & (square > enough), list[tuple[Tensor, Tensor]]()
-            while len(directions) < DIRECTIONS and is_running.any():
-                posed = at.rotated(torch.where(is_running, divide(residual, scale), 0.0), True)
-                new = divide(at.rotated(self.solve(posed)), scale)
+        first, enough = square, share * share * square + floor * floor
+        is_wanted = square > enough
+        # On an accelerator, the directions that a fresh factor usually needs are taken without asking. A gradient then
+        # checks the true residual at once, in a short cycle of its own.
+        unasked = 0 if goal.is_cpu else _USUAL_DIRECTIONS + (cycles > 1)
+        for most in [unasked] * bool(unasked and cycles > 1) + [DIRECTIONS] * cycles:
+            before, is_running, directions = square, is_wanted, list[tuple[Tensor, Tensor]]()
+            while len(directions) < most:
+                if len(directions) >= unasked:
+                    goes_on, *found = download([is_running, square, first])
+                    if not goes_on.any():
+                        break
+                posed = at.rotated(torch.where(is_running, residual * inverse_scale, 0.0), True)
+                new = at.rotated(self.solve(posed)) * inverse_scale
                 new_image = image(new)
                 for old, old_image in directions:
                     overlap = dot(new_image, old_image)
-                    new, new_image = new - overlap * old, new_image - overlap * old_image
-                length = dot(new_image, new_image)
-                is_running = is_running & (length > NULL * NULL * dot(new, new))
-                new, new_image = (torch.where(is_running, v * length.rsqrt(), 0.0) for v in (new, new_image))
+                    new, new_image = (
+                        new.addcmul(overlap, old, value=-1),
+                        new_image.addcmul(overlap, old_image, value=-1),
+                    )
+                length = torch.linalg.vector_norm(new_image, dim=-1, keepdim=True)
+                is_running = is_running & (length > NULL * torch.linalg.vector_norm(new, dim=-1, keepdim=True))
+                new, new_image = (torch.where(is_running, v / length, 0.0) for v in (new, new_image))
                 directions.append((new, new_image))
                 step = dot(residual, new_image)
-                solution, residual = solution + step * new, residual - step * new_image
-                is_running = is_running & (dot(residual, residual) > enough)
-            residual = goal - image(solution) if cycles > 1 else residual
-            square = dot(residual, residual)
-            is_wanted = is_wanted & (square > 1e4 * enough) & (square < 0.25 * before)
-            if cycles == 1 or not is_wanted.any():
+                solution, residual = solution.addcmul(step, new), residual.addcmul(step, new_image, value=-1)
+                square = dot(residual, residual)
+                is_running = is_running & (square > enough)
+            if cycles == 1:
                 break
-        return at.rotated(scale * solution, True), divide(square, dot(goal, goal)).sqrt().squeeze(-1)
+            residual, unasked = goal - image(solution), 0
+            square = dot(residual, residual)
+            is_wanted = is_wanted & (square > 1e4 * enough)
+            is_wanted = is_wanted & (square < 0.25 * before) if most == DIRECTIONS else is_wanted
+            goes_on, *found = download([is_wanted, square, first])
+            if not goes_on.any():
+                break
+        return at.rotated(scale * solution, True), divide(*found).sqrt().squeeze(-1)

@@ -4,6 +4,7 @@ S is symmetric and has a block for each group. In the blocks' eigenvectors it is
 where S = 0, or has a curvature, where S = 1/(inverse step + curvature).
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._support.modes import recording
-from .._support.tensors import largest, to_numpy
+from .._support.tensors import Value, largest, to_numpy
 from ..functions._terms import Term
 from .limits import FLAT
 
@@ -37,27 +38,43 @@ class Jacobian:
     """Of `term.resolve(r, t)`, which is `point`. `is_free`, `curvature` and `share`, which is t·S, go by direction."""
 
     def __init__(self, term: Term, r: Tensor, t: Tensor) -> None:
-        size, self.t, self.groups = r.shape[-1], t, list[_Groups]()
-        points, shares = [r[..., :0]], [r[..., :0]]
-        for part, start, stop in term.parts(size) if size else []:
-            own_r, own_t, group = r[..., start:stop], t[..., start:stop], part.group
-            units = torch.eye(group, dtype=r.dtype, device=r.device).repeat(1, (stop - start) // group)
-            with recording():
-                copies = own_r.detach().expand(group, *own_r.shape).clone().requires_grad_()
-                point = resolve(part, copies, own_t) + 0 * copies
-                columns = torch.autograd.grad(
-                    point, copies, units.reshape(group, *[1] * (r.dim() - 1), -1).expand_as(point)
-                )[0]
-            share = (columns * own_t).nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
+        size, self.r, self.t, self.groups = r.shape[-1], r, t, list[_Groups]()
+        parts = term.parts(size) if size else []
+        found = [self._of_part(part, r[..., start:stop], t[..., start:stop], start) for part, start, stop in parts]
+        self.point, self.share = (
+            found[0] if len(found) == 1 else [torch.cat(v, -1) for v in zip((r[..., :0],) * 2, *found)]
+        )
+        self.is_free = self.share > FLAT
+
+    def _of_part(self, part: Term, r: Tensor, t: Tensor, start: int) -> tuple[Tensor, Tensor]:
+        size, group = r.shape[-1], part.group
+        if part.is_quadratic():
+            return resolve(part, r, t).detach(), (t / (t + part.outline().curvature)).detach().expand_as(r)
+        with recording():
+            copies = r.detach().expand(group, *r.shape).requires_grad_()
+            point = resolve(part, copies, t)
+            # Copy k moves entry k of each group.
+            seeds = t.detach()
             if group > 1:
-                blocks = share.unflatten(-2, (-1, group))
-                share, vectors = torch.linalg.eigh((blocks + blocks.mT) / 2)
-                self.groups.append(_Groups(start, stop, blocks, vectors))
-            points.append(point[0].detach())
-            shares.append(share.flatten(-2))
-        self.point, self.share = torch.cat(points, -1), torch.cat(shares, -1)
-        self.subgradient, self.is_free = r - t * self.point, self.share > FLAT
-        self.curvature = torch.where(self.is_free & (self.share < 1 - FLAT), t * (1 / self.share - 1), 0.0)
+                units = torch.eye(group, dtype=r.dtype, device=r.device).repeat(1, size // group)
+                seeds = seeds * units.reshape(group, *[1] * (r.dim() - 1), -1)
+            if not point.requires_grad:
+                point = point + 0 * copies
+            (columns,) = torch.autograd.grad(point, copies, seeds.expand_as(point), materialize_grads=True)
+        share = columns.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
+        if group > 1:
+            blocks = share.unflatten(-2, (-1, group))
+            share, vectors = torch.linalg.eigh((blocks + blocks.mT) / 2)
+            self.groups.append(_Groups(start, start + size, blocks, vectors))
+        return point[0].detach(), share.flatten(-2)
+
+    @functools.cached_property
+    def subgradient(self) -> Tensor:
+        return self.r - self.t * self.point
+
+    @functools.cached_property
+    def curvature(self) -> Tensor:
+        return torch.where(self.is_free & (self.share < 1 - FLAT), self.t * (self.share.reciprocal() - 1), 0.0)
 
     def rotated_rows(self, matrix: Tensor, back: bool = False) -> Tensor:
         """Vᵀ·matrix, into the eigenvectors V, or `back` from them: (..., size, columns)."""
@@ -88,10 +105,12 @@ class Jacobian:
             sparse.block_diag([*blocks, sparse.eye_array(len(scale) - done)], "csr") @ diagonal if blocks else diagonal
         )
 
-    def turn_from(self, other: "Jacobian") -> Tensor:
+    def turn_from(self, other: "Jacobian") -> Value:
         """The largest change of an entry in the groups' blocks, (...)."""
+        if not self.groups:
+            return 0.0
         changes = [(own.blocks - old.blocks).flatten(-3) for own, old in zip(self.groups, other.groups)]
-        return largest(torch.cat([self.share[..., :0], *changes], -1))
+        return largest(torch.cat(changes, -1))
 
     def freedom(self) -> Tensor:
         """The number of free directions in each entry's group."""

@@ -1,9 +1,10 @@
 """Algorithm 1 on the problem's blocks with a diagonal metric, in torch or Triton.
 
-The whole batch moves in step, and a block sits out only if it is pinned in every unfinished item.
+The unfinished items move in step, and a block sits out only if it is pinned in all of them.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,11 +12,13 @@ from torch import Tensor
 
 from .._kernels.plain import Steps
 from .._problem.measure import Lines, Point
+from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
 from .._problem.solution import RUNNING
 from .._support.state import State
-from .._support.tensors import INF
+from .._support.tensors import INF, flatten_batch, upload
 from .._unrolled.stepper import Stepper
+from ..operators._dense import _ENTRIES_A_LAUNCH
 from ..schedules._blockwise import ConstantPlan, step_table
 from .control import MEAN, NOTHING
 from .iteration import Iterate, chosen, per_item, pinned_rows
@@ -25,12 +28,49 @@ from .rules import shuffle
 
 # The torch operations of one step take as long as visiting this many entries of A.
 LAUNCH_COST = 4e5
+# A check launches about this many operations. Triton takes this many steps in the time of one, however short they are.
+_CHECK_LAUNCHES, _STEPS_A_LAUNCH = 300, 4
+# Longer rounds would delay restarts.
+_MOST_EPOCHS = 100
+# Finished items leave the steps once this share is left, as the others' data must then be copied.
+_SHARE_LEFT = 0.5
+
+
+class _Part:
+    """Takes the steps for some items of a batch of built-in problems, and leaves the others where they are."""
+
+    def __init__(self, saddle: Saddle, items: np.ndarray, backend: str) -> None:
+        self.batch, self.index, packed = (
+            saddle.batch,
+            upload(torch.from_numpy(items), saddle.device),
+            pack_problem(saddle),
+        )
+        assert packed is not None
+        matrix, *values = packed.values()
+        own = [self._of(matrix, 2), *[self._of(value, 1) for value in values]]
+        structure = packed.structure()._replace(sizes=[len(items), *saddle.A.shape])
+        self.stepper = Stepper(structure.packed(own).saddle(), "auto" if backend == "verified" else backend)
+
+    def _of(self, value: Any, item_dims: int) -> Any:
+        if not isinstance(value, Tensor) or value.dim() <= item_dims:
+            return value
+        flat = flatten_batch(value, self.batch, item_dims)
+        return flat[0] if len(flat) == 1 else flat.index_select(0, self.index)
+
+    def advance(self, state: State, steps: Steps) -> State:
+        whole, shape = state.packed(), self.stepper.saddle.A.shape
+        own = {
+            "row_steps": self._of(steps.row_steps, 1),
+            "table": self._of(steps.table, 2),
+            "metric": self._of(steps.metric, 1),
+        }
+        after = self.stepper.advance(State.unpacked(self._of(whole, 1), *shape), steps._replace(**own))
+        whole.view(-1, whole.shape[-1]).index_copy_(0, self.index, after.packed())
+        return State.unpacked(whole, *shape)
 
 
 class BlockSteps:
     """An `Iteration`. `wide` is the problem in the dtype in which points are measured."""
-
-    least_epochs = 0
 
     def __init__(self, saddle: Saddle, wide: Saddle, setup: Setup, start: Point, backend: str, rows: Lines) -> None:
         self.saddle, self.wide, self.rows, self.edges = saddle, wide, rows, setup.blocks.edges()
@@ -41,6 +81,14 @@ class BlockSteps:
         self.anchor, self.order, self.earlier_image = (x, y), np.zeros(0, np.uint32), start.image
         setup.controls["iteration_eps"] = torch.finfo(x.dtype).eps
         setup.controls["launch_cost"] = LAUNCH_COST / len(setup.controls)
+        self.least_epochs = 0
+        self.part: _Part | None = None
+        if self.stepper.backend in ("triton", "verified") and not saddle.prototype.is_cpu:
+            entries = float(setup.controls["entries"][0]) * len(setup.controls)
+            launches = 2 * entries / _ENTRIES_A_LAUNCH + saddle.blocks.number / _STEPS_A_LAUNCH
+            self.least_epochs = int(min(_CHECK_LAUNCHES / launches, _MOST_EPOCHS))
+        # Finding the pinned blocks waits for the device, and those of a batch are seldom the same.
+        setup.controls["may_pin"] &= saddle.prototype.is_cpu or len(setup.controls) == 1
 
     def _dtype(self) -> torch.dtype:
         return self.stepper.prototype.dtype
@@ -56,9 +104,11 @@ class BlockSteps:
         metrics = self.y_metric.to(state.x.dtype), self.x_metric.to(state.x.dtype)
         order = torch.from_numpy(np.concatenate(orders))
         controls["steps"] += epochs * p * (controls["status"] == RUNNING)
-        return self.stepper.advance(
-            state, Steps(order, metrics[0], table, ConstantPlan.steps_per_row, 0, lags, metrics[1])
-        )
+        steps = Steps(order, metrics[0], table, ConstantPlan.steps_per_row, 0, lags, metrics[1])
+        running = np.flatnonzero(controls["status"] == RUNNING)
+        if self.stepper.tables and len(running) <= _SHARE_LEFT * (len(self.part.index) if self.part else len(controls)):
+            self.part = _Part(self.saddle, running, self.stepper.backend)
+        return (self.part or self.stepper).advance(state, steps)
 
     def advance(self, controls: np.ndarray, epochs: int) -> None:
         before, first = self.state, controls[np.flatnonzero(controls["status"] == RUNNING)[:1]]
@@ -89,8 +139,9 @@ class BlockSteps:
     def restart(self, controls: np.ndarray, source: np.ndarray, point: Iterate, at: Point) -> None:
         state = self.state
         if (source == MEAN).any():
-            of_mean = point.x, point.x, self.saddle.A.adjoint(point.y), point.y
-            state = State(*chosen(source == MEAN, self.batch, of_mean, state[:4]), *state[4:])
+            # The check has Aᵀy, unless it rounded y first.
+            z = -at.slope.to(state.z) if self.saddle.dtype == state.z.dtype else self.saddle.A.adjoint(point.y)
+            state = State(*chosen(source == MEAN, self.batch, (point.x, point.x, z, point.y, *state[4:]), state))
         fresh = [state.x, state.y, torch.zeros_like(state.x), torch.zeros_like(state.y)]
         x, y, x_lag, y_lag = chosen(source != NOTHING, self.batch, fresh, [*self.anchor, state.x_lag, state.y_lag])
         self.state, self.anchor = state._replace(x_lag=x_lag, y_lag=y_lag), (x, y)

@@ -40,16 +40,20 @@ class Judge:
             parts += [number for side in certifier._sums(repair[0], known) for number in side] + [repair[1]]
         numbers = iter(download([*parts, *([] if kept else known)]))
         others = [next(numbers) for _ in others]
-        x, y, *dual = (Sums(*[next(numbers) for _ in range(_SUMS)]) for _ in range(2 if repair is None else 4))
+        sides: list[Any] = [Sums(*[next(numbers) for _ in range(_SUMS)]) for _ in range(2 if repair is None else 4)]
+        x, y, *dual = sides
         is_repairable = repair and next(numbers)
-        self.constants = _, constants = kept or (known, Constants(*numbers))
+        constants: Any = kept[1] if kept else Constants(*numbers)
+        self.constants = known, constants
 
         objective = x.value + y.conjugate
+        if highest is not None:  # the start may not have been checked
+            highest = highest.maximum(constants.least_objective.nan_to_num(0, 0, 0) + constants.cold_loss)
         is_near = highest is None or certifier.rows.agreed(needs_noise(objective, highest, constants)).any()
         noise = certifier._noise(at, *sums, known).cpu() if is_near else torch.zeros_like(objective)
         plain = repaired = Certificate(*torch.broadcast_tensors(*certificate(x, y, x, y, noise, constants)))
         if dual:
             is_used = is_repairable & (plain.dual_residual > repair_level(self.eps))
-            fields = certificate(x, y, *dual, noise, constants)
+            fields = certificate(x, y, dual[0], dual[1], noise, constants)
             repaired = Certificate(*[torch.where(is_used, new, old) for new, old in zip(fields, plain)])
         return Judged(plain, repaired, (x.squares / constants.columns).sqrt(), others)

@@ -22,7 +22,7 @@ _TRIVIAL_WORK, _WORK_PER_ENTRY = 4e9, 4096
 # A sketch has at most as many numbers as A. Data too wide and sparse for the least rank keeps the diagonal metric.
 _LEAST_RANK, _MOST_RANK = 32, 128
 # It cannot follow weights that are far apart, so they stay within this factor; and D keeps this share of its diagonal.
-_SKETCH_RANGE, _BOUND_SHARE = 10.0, 0.3
+_SKETCH_RANGE, _BOUND_SHARE = 30.0, 0.1
 # Lanczos steps for the norm of what a sketch leaves out, and the margin on that estimate from below.
 _LANCZOS_STEPS, _MARGIN = 8, 1.2
 # Woodbury's formula subtracts nearly equal products with A. It needs a diagonal of this many eps beside the Gram's.

@@ -63,14 +63,14 @@ def suits_a_metric(saddle: Saddle, backend: str, rows: Lines) -> bool:
 
 
 class _WorkingSet(NamedTuple):
-    """`index` numbers its rows, unless it has them all."""
+    """`rows` is None if it has them all."""
 
     A: Matrix
     J: Term
-    index: Tensor | None = None
+    rows: Tensor | None = None
 
     def part_of(self, v: Tensor) -> Tensor:
-        return v if self.index is None else v.index_select(-1, self.index)
+        return v if self.rows is None else v.index_select(-1, self.rows)
 
 
 def _by_group(term: Term, values: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ def _by_group(term: Term, values: Tensor) -> Tensor:
 
 
 def _odds(term: Term, r: Tensor, t: Tensor, typical: Tensor) -> Tensor:
-    """t over the term's curvature, by a secant of its prox around r: near 0 where it is pinned, huge where it is flat."""
+    """t over the term's curvature, by a secant of its prox around r: near 0 where pinned, huge where flat."""
     reach = typical * t.sqrt() + torch.finfo(r.dtype).eps ** 0.75 * r.abs()
     if any([part.group > 1 for part, _, _ in term.parts(r.shape[-1])]):
         # A simplex ignores a move of all its entries together.

@@ -11,7 +11,7 @@ from .._problem.options import Settings
 from .._problem.packed import pack_problem, widened
 from .._problem.problem import Saddle, indivisible_blocks
 from .._problem.solution import RUNNING
-from .._support.tensors import INF, upload
+from .._support.tensors import INF, download, upload
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .block_steps import BlockSteps
@@ -22,7 +22,10 @@ from .loop import is_acceptable, take_round
 from .metric_steps import MetricSteps, suits_a_metric
 from .prepare import Setup, prepare
 from .products import Products, TensorProducts
+from .rules import plan
 
+# A check is dear if it takes more epochs than this to pay for it.
+_FEW_EPOCHS = 8
 Start = tuple[Tensor, Tensor] | None
 
 
@@ -35,29 +38,51 @@ class _Found(NamedTuple):
     errors: np.ndarray
 
 
+def _with_terms_on_host(saddle: Saddle) -> Saddle:
+    """The set-up reads every parameter, and this way waits for the device once."""
+    packed = None if saddle.prototype.is_cpu else pack_problem(saddle)
+    if packed is None:
+        return saddle
+    values, prototype = download([*packed.h.values, *packed.J.values]), torch.empty(0, dtype=saddle.dtype, device="cpu")
+    h, J = values[: len(packed.h.values)], values[len(packed.h.values) :]
+    return saddle._replace(h=packed.h._replace(values=h).term(prototype), J=packed.J._replace(values=J).term(prototype))
+
+
 class TorchBackend:
     """Points are measured as the caller gets them, in `wide` arithmetic. `controls` are those of the run."""
 
     def __init__(self, saddle: Saddle, start: Start, settings: Settings, backend: str, rows: Lines = AT_HAND) -> None:
         self.saddle, self.rows, self.batch, self.eps = saddle, rows, saddle.batch, torch.finfo(saddle.dtype).eps
-        has_metric = suits_a_metric(saddle, backend, rows)
+        surveyed = _with_terms_on_host(saddle)
+        has_metric = self._begins_with_a_metric(surveyed, backend)
         blocks = indivisible_blocks(saddle.J, saddle.A.shape[0]) if has_metric else saddle.blocks
-        setup = prepare(saddle, self._products(), blocks, settings._replace(has_fixed_blocks=True), rows)
+        setup = prepare(surveyed, self._products(), blocks, settings._replace(has_fixed_blocks=True), rows)
         self.controls, (self.wide, is_built_in) = setup.controls, self._widened(setup)
         self.certifier = Certifier(self.wide, rows, is_built_in)
         self.judge = Judge(self.certifier, self.eps, bool(setup.controls["can_repair"].any()))
         self.column_metric, at = setup.column_metric, self._start_at(start)
-        self.iteration: Iteration
-        if has_metric:
-            assert isinstance(saddle.A, (Dense, Sparse))
-            self.iteration = MetricSteps(saddle.A, self.wide, setup, at, rows)
-        else:
-            self.iteration = self._block_steps(setup, at, backend)
+        self.iteration = self._metric_steps(setup, at) if has_metric else self._block_steps(setup, at, backend)
         # The best point with its certificate and error, and what the last check found of the last point and its rival.
         self.kept = [at.x, at.y]
         self.kept_certificates = np.zeros((len(self.controls), CERTIFICATE_FIELDS))
         self.kept_errors = np.full(len(self.controls), INF)
         self.found: list[_Found] = []
+        if start is None and self.iteration.least_epochs > _FEW_EPOCHS:
+            self._skip_first_check(at)
+
+    def _skip_first_check(self, at: Point) -> None:
+        """A cold start is seldom a solution, and here finding that out would cost as much as many epochs."""
+        controls = self.controls
+        controls["caution"] = controls["best_objective"] = INF
+        self.iteration.restart(controls, np.full(len(controls), NOTHING), Iterate(at.x, at.y, at.slope), at)
+        plan(controls)
+
+    def _begins_with_a_metric(self, saddle: Saddle, backend: str) -> bool:
+        return suits_a_metric(saddle, backend, self.rows)
+
+    def _metric_steps(self, setup: Setup, start: Point) -> Iteration:
+        assert isinstance(self.saddle.A, (Dense, Sparse))
+        return MetricSteps(self.saddle.A, self.wide, setup, start, self.rows)
 
     def _products(self) -> Products:
         return TensorProducts(self.saddle)
@@ -122,8 +147,11 @@ class TorchBackend:
         if is_first:
             assert self.judge.constants is not None
             controls["known"]["x_cold"] = self._on_host([self.judge.constants[1].x_cold])[:, 0]
-        has_rival = (controls["rival"] != NOTHING) & ~(controls["last"]["estimate"] <= controls["tol"])
-        if has_rival[controls["status"] == RUNNING].any():
+        # Where checks are dear, a point that is good enough for its first finish needs no rival either.
+        is_dear = controls["insists"] & (controls["attempts"] == 0) & (self.iteration.least_epochs > _FEW_EPOCHS)
+        enough = np.where(is_dear, np.maximum(controls["aim"], controls["tol"]), controls["tol"])
+        controls["rival"][controls["last"]["estimate"] <= enough] = NOTHING
+        if (controls["rival"] != NOTHING)[controls["status"] == RUNNING].any():
             cold = last._replace(x=self.certifier.x_cold.to(last.x).expand_as(last.x))
             rival = chosen(controls["rival"] == COLD, self.batch, cold, self.iteration.mean(controls))
             self.found.append(self._measure(controls, Iterate(*rival), "other"))
@@ -150,7 +178,7 @@ class TorchBackend:
         self.iteration.restart(controls, source, point, at)
 
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
-        for _ in range(1 + (not self.found)):
+        for _ in range(1 + (not controls["round_epochs"].any())):
             if ((controls["status"] == RUNNING) & ~controls["wants_finish"]).any():
                 take_round(self, controls)
 

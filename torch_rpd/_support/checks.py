@@ -1,17 +1,20 @@
 """Validation of what users pass in. Every error names the argument, what came and what to do."""
 
+import contextlib
 import math
 import numbers
+import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .tensors import Shape, Value, broadcast, from_numpy, is_readable, to_numpy
+from .tensors import Shape, Value, broadcast, from_numpy, is_on_device, is_readable, to_numpy
 
 _QUICKER_IN_NUMPY = 2**17
+Result = TypeVar("Result")
 
 
 class AccuracyWarning(RuntimeWarning):
@@ -39,9 +42,60 @@ def as_value(name: str, value: Any) -> Value:
     return float(value) if isinstance(value, np.number) and np.isrealobj(value) else as_tensor(name, value)
 
 
+class _DeviceChecks(threading.local):
+    """While `doubts` is a list, a check of a device's values only adds a flag to it. If `is_reading`, it reads them."""
+
+    doubts: list[Tensor] | None = None
+    is_reading = False
+
+
+class _Doubted(Exception):
+    """Some flag is set, so the checks must be made one by one."""
+
+
+_device_checks = _DeviceChecks()
+
+
+def is_checking_devices() -> bool:
+    return _device_checks.is_reading or _device_checks.doubts is not None
+
+
+def can_check(value: Any) -> bool:
+    """Whether a tensor's entries are free to read, or the caller is willing to wait for them."""
+    return is_readable(value) or (is_on_device(value) and is_checking_devices())
+
+
+def confirm_checks() -> None:
+    """Inside `with_device_checks`, wait once for all the checks so far. Later ones each wait by themselves."""
+    doubts, _device_checks.doubts, _device_checks.is_reading = _device_checks.doubts, None, True
+    if doubts and torch.stack([doubt.to(doubts[0].device) for doubt in doubts]).any():
+        raise _Doubted
+
+
+def with_device_checks(call: Callable[[], Result]) -> Result:
+    """Call with `require` and `screen` applied to accelerators too, and again if `confirm_checks` finds a fault."""
+    if torch.compiler.is_compiling() or is_checking_devices():
+        return call()
+    try:
+        _device_checks.doubts = []
+        with contextlib.suppress(_Doubted):
+            try:
+                return call()
+            except ValueError:
+                confirm_checks()  # a bad value may be the cause
+                raise
+        return call()
+    finally:
+        _device_checks.doubts, _device_checks.is_reading = None, False
+
+
 def require(name: str, expected: str, is_wrong: Callable[..., Any], *values: Value) -> None:
-    """Raise if `is_wrong(*values)` holds at any entry. Values that cannot be read for free pass unchecked."""
-    if torch.compiler.is_compiling() or not all([is_readable(v) for v in values if isinstance(v, Tensor)]):
+    """Raise if `is_wrong(*values)` holds at any entry. Values that fail `can_check` pass unchecked."""
+    tensors = [value for value in values if isinstance(value, Tensor)]
+    if torch.compiler.is_compiling() or not all([can_check(tensor) for tensor in tensors]):
+        return
+    if tensors and _device_checks.doubts is not None and not any([tensor.is_cpu for tensor in tensors]):
+        _device_checks.doubts.append(is_wrong(*values).any())
         return
     arrays = [to_numpy(value) if isinstance(value, Tensor) else value for value in values]
     wrong = is_wrong(*arrays)
@@ -62,7 +116,15 @@ def screen(name: str, value: Value, item_dims: int, allowed: float | None = None
         if not math.isfinite(value) and value != allowed:
             raise ValueError(f"{name} must be {expected}, got {value}")
         return value, None
-    if not is_readable(value) or not value.is_floating_point() or _is_surely_finite(value):
+    if not can_check(value) or not value.is_floating_point() or (value.is_cpu and _is_surely_finite(value)):
+        return value, None
+    if not value.is_cpu and _device_checks.doubts is not None:
+        if value.numel():
+            # The extremes show any NaN or infinity, in one pass with no temporary.
+            ends = torch.stack(value.detach().aminmax())
+            _device_checks.doubts.append(
+                (~ends.isfinite() if allowed is None else (ends != ends) | (ends == -allowed)).any()
+            )
         return value, None
     wrong = ~value.isfinite() if allowed is None else ~value.isfinite() & (value != allowed)
     if not wrong.any():

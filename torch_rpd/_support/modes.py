@@ -1,6 +1,7 @@
 """Contexts that step out of torch's global modes, and back."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -10,11 +11,50 @@ from torch.utils._python_dispatch import _disable_current_modes
 Result = TypeVar("Result")
 
 
+class _ExactProducts:
+    """Keeps float32 products of matrices from being rounded to TF32 or bfloat16.
+
+    torch's setting is the whole process's, so the first thread to come changes it, and the last to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.level, self.own = threading.Lock(), 0, "highest", list[str]()
+        self.backends: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+
+    def is_needed(self) -> bool:
+        return self.users > 0 or any([backend.fp32_precision not in ("none", "ieee") for backend in self.backends])
+
+    @contextlib.contextmanager
+    def __call__(self, inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
+        with self.lock:
+            if not self.users:
+                self.own = [backend.fp32_precision for backend in self.backends]
+                try:
+                    self.level = torch.get_float32_matmul_precision()
+                except RuntimeError:  # it was set for one backend only, and the old setting is still at its default
+                    self.level = "highest"
+                torch.set_float32_matmul_precision("highest")
+            self.users += 1
+        try:
+            with inner:
+                yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    torch.set_float32_matmul_precision(self.level)
+                    for backend, precision in zip(self.backends, self.own):
+                        backend.fp32_precision = precision
+
+
+_exact_products = _ExactProducts()
+
+
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Switch autocast off: half precision is too coarse for the iteration."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
+    """Switch off autocast and TF32, which are too coarse for the iteration and its certificate."""
+    is_cast = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    inner = torch.autocast(device.type, enabled=False) if is_cast else contextlib.nullcontext()
+    return inner if torch.compiler.is_compiling() or not _exact_products.is_needed() else _exact_products(inner)
 
 
 def outside_the_graph(function: Callable[..., Result], *arguments: Any) -> Result:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeGuard
 import numpy as np
 import torch
 from torch import Tensor
+from torch._subclasses.fake_tensor import FakeTensor
 
 # Python numbers stay numbers as long as they can: what is known without reading a tensor costs no synchronisation.
 Value: TypeAlias = Tensor | float
@@ -34,6 +35,22 @@ def is_readable(value: Any) -> TypeGuard[Tensor]:
     )
 
 
+def is_on_device(value: Any) -> TypeGuard[Tensor]:
+    """Whether the entries can be looked at, at the price of a wait for an accelerator."""
+    return (
+        isinstance(value, Tensor)
+        and not torch.compiler.is_compiling()
+        and value.device.type not in ("cpu", "meta")
+        and not torch._C._are_functorch_transforms_active()
+        and not isinstance(value, FakeTensor)
+    )
+
+
+def widest_dtype(prototype: Tensor) -> torch.dtype:
+    """Apple's MPS has no float64."""
+    return torch.float32 if prototype.is_mps else torch.float64
+
+
 def like(value: Value, prototype: Tensor) -> Tensor:
     """`value` as a tensor; a number takes the dtype and device of `prototype`."""
     return value if isinstance(value, Tensor) else torch.full((), value, dtype=prototype.dtype, device=prototype.device)
@@ -42,6 +59,16 @@ def like(value: Value, prototype: Tensor) -> Tensor:
 def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """`Tensor.to` takes longer to find that there is nothing to do."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def to_float64(value: Value, dtype: torch.dtype) -> Value:
+    """A number is first rounded as tensors of `dtype` are. It stays a number, which spares operations later."""
+    if isinstance(value, Tensor):
+        return value.double()
+    if dtype == torch.float64:
+        return value
+    with np.errstate(over="ignore"):
+        return float(np.float32(value))
 
 
 def shape_of(value: Value) -> Shape:

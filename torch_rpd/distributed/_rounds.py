@@ -21,12 +21,15 @@ from .._problem.measure import Point
 from .._problem.options import Settings
 from .._problem.packed import pack_problem, widened
 from .._problem.problem import Saddle
+from .._problem.solution import RUNNING
 from .._solver.block_steps import BlockSteps
+from .._solver.control import LAST, NOTHING
 from .._solver.iteration import Iteration
 from .._solver.prepare import Setup
 from .._solver.products import HostProducts, Products, as_batch
 from .._solver.tensors import TorchBackend
 from .._support.state import State
+from .._support.tensors import INF
 from .._unrolled.stepper import Stepper
 from ..functions._terms import Family
 from ..schedules._blockwise import ConstantPlan
@@ -37,6 +40,9 @@ from ._team import SpreadRows, Team
 _NEIGHBOURS, _MANY_BLOCKS = 16, 1024
 # Rounding lets the running sum z drift from Aᵀy, and recomputing it this often costs about 1%.
 _EPOCHS_BETWEEN_REFRESHES = 50
+# A Gram matrix of this many multiplications takes a few hundredths of a second. Beyond, a run with a metric costs as
+# many epochs of sweeps as the second number, and the third for each column.
+_TRIVIAL_GRAM, _METRIC_EPOCHS, _GRAM_EPOCHS = 1e9, 15.0, 0.1
 
 
 class SpreadBackend(TorchBackend):
@@ -47,6 +53,24 @@ class SpreadBackend(TorchBackend):
     ) -> None:
         self.team = team
         super().__init__(saddle, start, settings, backend, SpreadRows(team, int(team.gather(saddle.A.shape[0]).sum())))
+
+    def _begins_with_a_metric(self, saddle: Saddle, backend: str) -> bool:
+        """On a CPU, sweeps often end a large fit for less than its Gram matrices would cost, so they come first."""
+        self.metric_epochs = INF
+        if not super()._begins_with_a_metric(saddle, backend):
+            return False
+        n, (entries,) = saddle.A.shape[1], self.rows.totals(saddle.A._tensors()[0].numel())
+        (without_kernels,) = self.rows.totals(not saddle.prototype.is_cpu or backend == "torch")
+        if without_kernels or entries * n <= _TRIVIAL_GRAM:
+            return True
+        self.metric_epochs = _METRIC_EPOCHS + _GRAM_EPOCHS * n
+        return False
+
+    def restart(self, controls: np.ndarray) -> None:
+        if controls["status"][0] == RUNNING and controls["epochs"][0] >= self.metric_epochs:
+            self.iteration, self.metric_epochs = self._metric_steps(self.setup, self.found[0].at), INF
+            controls["restarts_from"], controls["rival"], controls["caution"] = LAST, NOTHING, INF
+        super().restart(controls)
 
     def _products(self) -> Products:
         packed = pack_problem(self.saddle._replace(h=Family(), J=Family()))
@@ -63,7 +87,7 @@ class SpreadBackend(TorchBackend):
     def _block_steps(self, setup: Setup, start: Point, backend: str) -> Iteration:
         sweeps = Sweeps(self.joined, self.wide, setup, start, "torch", self.rows)
         sweeps.spread(cut_into_chunks(self.saddle, self.team), self.team, backend)
-        self.controls["blocks"] = len(sweeps.chunks)
+        self.setup, self.controls["blocks"] = setup, len(sweeps.chunks)
         return sweeps
 
     def shares(self) -> tuple[int, int]:

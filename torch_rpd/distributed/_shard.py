@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._problem.packed import pack_problem
@@ -19,7 +18,8 @@ from ._team import Team
 # More rounds an epoch save epochs, but each must bring enough work to hide an exchange: this many entries of A, and
 # this many for each number sent. A row costs as much as some entries.
 _LEAST_WORK, _LEAST_WORK_ON_GPU, _WORK_PER_NUMBER, _ROW_WORK = 2**20, 2**28, 256, 50
-_MOST_ROUNDS = 64
+# Beyond this, the exchanges grow much faster than the epochs fall.
+_MOST_ROUNDS = 16
 
 
 class Chunk(NamedTuple):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .. import _kernels
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
+from .._problem.devices import lowered_and_checked
 from .._problem.options import Settings
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, RUNNING, Solution, Status, Verdict, starting_point
@@ -83,7 +84,7 @@ def _lowered(problem: Any, backend: str) -> Saddle:
     problem = problem() if callable(problem) else problem
     check_problem(problem)
     _kernels.check_backend(backend)
-    saddle = problem._lower()
+    saddle = lowered_and_checked(problem)
     if saddle.batch:
         raise ValueError(f"problem must be a single one, got a batch of shape {saddle.batch}; use torch_rpd.solve")
     _kernels.choose(backend, saddle._replace(h=Family()))

@@ -59,11 +59,18 @@ def choose_plan(program: Program, layout: Layout) -> Plan:
     m, n, block = program.J.shape[-1], program.h.shape[-1], largest_block(layout)
     size, is_sparse = program.state.element_size(), layout.indices is not None
     logistic = any(piece.kernel == "logistic" for piece in layout.J_pieces)
+    # In float64 the logistic step of one row fills a thread's 128 registers, and twice as many in a resident kernel.
+    is_heavy = logistic and size == 8
 
     def tiled(form: int, columns: int) -> Plan:
-        rows = min(_power_of_two(block), _ROWS_A_THREAD * max(_WARP // columns, 1), _TILE_BYTES // (size * columns))
+        rows = min(
+            _power_of_two(block),
+            (1 if is_heavy else _ROWS_A_THREAD) * max(_WARP // columns, 1),
+            _TILE_BYTES // (size * columns),
+        )
         warps = min(max(columns * size // (_WARP * _BYTES_A_THREAD), 1), _MOST_WARPS)
         programs = _count_processors(program.state.device) * _WARPS_A_PROCESSOR // warps
+        programs //= 2 if is_heavy and form == RESIDENT else 1
         return Plan(Tiling(form, rows, columns, warps, logistic), programs)
 
     columns = _power_of_two(max(n, 16))
