@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._problem.measure import AT_HAND, Lines
-from .._support.tensors import count_items, upload
+from .._support.tensors import Value, count_items, upload
 from .slabs import Matrix, column_gram, count_entries, gram_product, row_gram, squares_by_column
 
 Inverse: TypeAlias = Callable[[Tensor], Tensor]
@@ -19,6 +19,8 @@ Inverse: TypeAlias = Callable[[Tensor], Tensor]
 _MOST_ORDER, _MOST_NUMBERS = 4096, 2**26
 # It may take this many multiplications, a fraction of a second on one core, or this many for each entry of A.
 _TRIVIAL_WORK, _WORK_PER_ENTRY = 4e9, 4096
+# W and D may each move by this factor, in opposite directions, and the factor must still resolve their ratio.
+_EXACT_RANGE = 1e6
 # A sketch has at most as many numbers as A. Data too wide and sparse for the least rank keeps the diagonal metric.
 _LEAST_RANK, _MOST_RANK = 32, 128
 # It cannot follow weights that are far apart, so they stay within this factor; and D keeps this share of its diagonal.
@@ -89,16 +91,19 @@ class Metrics:
         m, n = rows.count(A.shape[0]), A.shape[1]
         is_exact = _is_affordable(min(m, n) if rows is AT_HAND else n, self.entries, self.items)
         # The factor by which a weight may leave its start. A larger one would magnify the rounding of products with A.
-        self.range = torch.finfo(A.values.dtype).eps ** -0.5 if is_exact else _SKETCH_RANGE
+        self.range = min(torch.finfo(A.values.dtype).eps ** -0.5, _EXACT_RANGE) if is_exact else _SKETCH_RANGE
 
-    def inverse(self, A: Matrix, W: Tensor, D: Tensor) -> tuple[Inverse, Tensor]:
-        """For some rows A of the matrix, W (..., rows) and D (..., n), both positive; and the D that M allows for."""
+    def inverse(self, A: Matrix, W: Tensor, D: Tensor, extra: Value = 0.0) -> tuple[Inverse, Tensor]:
+        """For some rows A of the matrix, W (..., rows) and D (..., n), both positive; and the D that M allows for.
+
+        M exceeds what it must by the diagonal `extra`.
+        """
         m, n = A.shape
         if self.rows is AT_HAND and m < n and _is_affordable(m, self.entries, self.items):
-            return _by_rows(A, W, D), D
+            return _by_rows(A, W, D + extra), D
         if _is_affordable(n, self.entries, self.items):
-            return _factored(self.rows.totals(column_gram(A, W))[0], D), D
-        return self._sketched(A, W, D)
+            return _factored(self.rows.totals(column_gram(A, W))[0], D + extra), D
+        return self._sketched(A, W, D + extra)
 
     def _noise(self, like: Tensor, *shape: int) -> Tensor:
         return upload(torch.from_numpy(self.random.standard_normal(shape)).to(like.dtype), like.device)

@@ -21,7 +21,7 @@ from .._problem.measure import AT_HAND, Lines, Point
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
 from .._problem.solution import RUNNING
-from .._support.tensors import INF, count_items, download, upload
+from .._support.tensors import INF, Value, count_items, download, upload
 from ..functions._terms import Term
 from ..functions._terms.combined import concatenate
 from ..functions._terms.packed import pack
@@ -41,11 +41,15 @@ _RELAXATION = 1.6
 _WINDOW = 2.0
 # A weight changes by this factor at most. After so many changes that falls towards 1, fast enough for it to settle.
 _MOST_CHANGE, _FREE_CHANGES = 10.0, 40
+# A smaller share of a movement counts as none.
+_TINY = 1e-6
 # Along a null space of A only D holds x back. So a column's weight is not lowered below this share of |v/x|, nor in a
 # wide matrix below the second share of its first value.
 _LEAST_SECANT, _LEAST_IF_WIDE = 0.02, 1e-3
 # The working set is a copy of its rows, so it is used only from this share down.
 _MOST_SHARE = 1 / 3
+# The rows outside it count this much of their weight. All of it would slow x in the directions that they leave free.
+_OUTSIDE_SHARE = 0.1
 
 
 def suits_a_metric(saddle: Saddle, backend: str, rows: Lines) -> bool:
@@ -63,11 +67,12 @@ def suits_a_metric(saddle: Saddle, backend: str, rows: Lines) -> bool:
 
 
 class _WorkingSet(NamedTuple):
-    """`rows` is None if it has them all."""
+    """`rows` is None if it has them all. `outside` stands in for the others' part of the Gram matrix, as a diagonal."""
 
     A: Matrix
     J: Term
     rows: Tensor | None = None
+    outside: Value = 0.0
 
     def part_of(self, v: Tensor) -> Tensor:
         return v if self.rows is None else v.index_select(-1, self.rows)
@@ -82,15 +87,20 @@ def _by_group(term: Term, values: Tensor) -> Tensor:
     return concatenate([group.mean(-1, keepdim=True).expand_as(group).flatten(-2) for group in groups])
 
 
-def _odds(term: Term, r: Tensor, t: Tensor, typical: Tensor) -> Tensor:
-    """t over the term's curvature, by a secant of its prox around r: near 0 where pinned, huge where flat."""
+def _odds(term: Term, r: Tensor, t: Tensor, typical: Tensor, moves: tuple[Tensor, Tensor]) -> Tensor:
+    """t over the term's curvature, by a secant of its prox around r: near 0 where pinned, huge where flat.
+
+    A group can be pinned in one direction and flat in another. It goes by the squared `moves` of its point and its
+    slope in the last round, in the norms of t and 1/t.
+    """
     reach = typical * t.sqrt() + torch.finfo(r.dtype).eps ** 0.75 * r.abs()
-    if any([part.group > 1 for part, _, _ in term.parts(r.shape[-1])]):
-        # A simplex ignores a move of all its entries together.
-        reach = reach * (1 - 2 * (torch.arange(r.shape[-1], device=r.device) % 2))
     share = (t * (resolve(term, r + reach, t) - resolve(term, r - reach, t)) / (2 * reach)).nan_to_num(0.5)
-    share = _by_group(term, share).clamp(1e-6, 1 - 1e-6)
-    return share / (1 - share)
+    odds = share.clamp(min=_TINY) / (1 - share).clamp(min=_TINY)
+    for part, start, stop in term.parts(r.shape[-1]):
+        if part.group > 1:
+            point, slope = (_by_group(part, v[..., start:stop]) + _TINY * typical.square() for v in moves)
+            odds[..., start:stop] = (point / slope).sqrt().nan_to_num(1.0)
+    return odds
 
 
 def _restricted(J: Term, rows: np.ndarray, index: Tensor, m: int, prototype: Tensor) -> Term:
@@ -121,7 +131,11 @@ class MetricSteps:
         m, n = max(rows.count(A.shape[0]), 1), A.shape[1]
         # The balance is that for the diagonal metric of `prepare`, so M begins with the same trace in its units.
         squares = setup.inverse_column_norms**-2.0
-        unit = controls["balance"][:, None] * n / (squares / setup.column_metric).sum(-1, keepdims=True)
+        trace = (squares / setup.column_metric).sum(-1, keepdims=True)
+        unit, self.column_shares = (
+            controls["balance"][:, None] * n / trace,
+            as_batch(squares / trace, wide.batch, start.x),
+        )
         W, D, self.norms = (
             as_batch(v, wide.batch, start.x) for v in (unit, unit * squares * min(n / m, 1.0), setup.row_metric)
         )
@@ -137,9 +151,9 @@ class MetricSteps:
         controls["is_smooth"] = True  # so that no mean is measured
 
     def advance(self, controls: np.ndarray, epochs: int) -> None:
-        (A, J, index), x, v, z = self.working, self.x, self.v, -self.checked.slope
+        (A, J, index, outside), x, v, z = self.working, self.x, self.v, -self.checked.slope
         y, W, image = map(self.working.part_of, (self.y, self.W, self.checked.image))
-        (inverse, D), s = self.metrics.inverse(A, W, self.D), 1 / W
+        (inverse, D), s = self.metrics.inverse(A, W, self.D, outside), 1 / W
         # Products are taken of changes, whose rounding errors shrink with them.
         for left in reversed(range(epochs)):
             x_fall = inverse(z + v)
@@ -175,13 +189,14 @@ class MetricSteps:
     def _reweigh(self, at: Point) -> None:
         """Halfway, in logarithms, to each line's curvature over the typical movement of the last round."""
         W, D, before, self.changes = self.W, self.D, self.checked, self.changes + 1
-        (of_rows,) = self.rows.totals((W * (at.image - before.image).square() + (at.y - before.y).square() / W).sum(-1))
-        of_columns = (D * (at.x - before.x).square() + (self.v - self.checked_v).square() / D).sum(-1)
+        row_moves = (at.y - before.y).square() / W, W * (at.image - before.image).square()
+        column_moves = D * (at.x - before.x).square(), (self.v - self.checked_v).square() / D
+        of_rows, of_columns = self.rows.totals(torch.add(*row_moves).sum(-1))[0], torch.add(*column_moves).sum(-1)
         lines = self.rows.count(W.shape[-1]) + D.shape[-1]
         typical = _WINDOW * ((of_rows + of_columns) / lines).sqrt().unsqueeze(-1)
         most = _MOST_CHANGE ** min(1.0, (_FREE_CHANGES / self.changes) ** 2)
-        row_change = _odds(self.wide.J, at.y / W + at.image, 1 / W, typical).sqrt().clamp(1 / most, most)
-        column_change = _odds(self.wide.h, D * at.x + self.v, D, typical).rsqrt().clamp(1 / most, most)
+        row_change = _odds(self.wide.J, at.y / W + at.image, 1 / W, typical, row_moves).sqrt().clamp(1 / most, most)
+        column_change = _odds(self.wide.h, D * at.x + self.v, D, typical, column_moves).rsqrt().clamp(1 / most, most)
         least = _by_group(self.wide.h, (_LEAST_SECANT * self.v / at.x).abs().nan_to_num(0.0).minimum(D))
         self.W = (W * row_change).clamp(*self.limits[0])
         self.D = (D * column_change).maximum(least).clamp(*self.limits[1])
@@ -199,7 +214,11 @@ class MetricSteps:
         if 0 < share <= _MOST_SHARE:
             index, controls["share"] = upload(torch.from_numpy(rows), at.x.device), share
             own = _restricted(J, rows, index, m, self.wide.prototype)
-            self.working = _WorkingSet(gathered(self.A, rows, index), own, index)
+            # Without the others, a direction that the working rows miss would have nothing to hold x back.
+            (weight,) = self.rows.totals((self.W * self.norms).index_fill(-1, index, 0.0).sum(-1, keepdim=True))
+            self.working = _WorkingSet(
+                gathered(self.A, rows, index), own, index, _OUTSIDE_SHARE * weight * self.column_shares
+            )
 
     def restart(self, controls: np.ndarray, source: np.ndarray, point: Iterate, at: Point) -> None:
         self.anchor = at.x, at.y

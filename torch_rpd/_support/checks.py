@@ -81,7 +81,7 @@ def with_device_checks(call: Callable[[], Result]) -> Result:
         with contextlib.suppress(_Doubted):
             try:
                 return call()
-            except ValueError:
+            except (ValueError, RuntimeError):
                 confirm_checks()  # a bad value may be the cause
                 raise
         return call()
