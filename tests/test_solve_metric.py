@@ -113,7 +113,9 @@ def test_each_metric_is_at_least_the_weighted_gram_matrix(layout, shape, most_or
     inverse, D = metric.Metrics(A, (), AT_HAND).inverse(A, W, values[0].abs())
     products = torch.stack([inverse(column) for column in values.T * W @ values + D.diag()])
     eigenvalues = torch.linalg.eigvals(products).real
-    assert eigenvalues.max() <= 1 + 1e-7 and eigenvalues.min() >= (0.1 if most_order == 8 else 1 - 1e-6)
+    # What a sketch's diagonal adds to M is at most D over this share.
+    least = metric._BOUND_SHARE / (1 + metric._BOUND_SHARE) if most_order == 8 else 1 - 1e-6
+    assert least <= eigenvalues.min() and eigenvalues.max() <= 1 + 1e-7
 
 
 @pytest.mark.parametrize("h", [fn.SquaredL2(), fn.L1()], ids=["ridge", "L1"])
