@@ -73,7 +73,7 @@ def _envelope_work(A: Sparse) -> float:
 def choose_factor(packed: Packed, runs_on_cpu: bool, is_rough: bool = False) -> Choice:
     """The cheapest. If `is_rough`, the cost of a sparse factor is a lower bound that needs no pass over A."""
     A, (m, n), count = packed.A, packed.A.shape, max(count_items(packed.batch), 1)
-    if A.values.device.type == "mps":
+    if A.values.is_mps:
         return Choice()
     order, entries = min(m, n), len(A.values) if isinstance(A, Sparse) else m * n
     groups = [(piece.group, piece.stop - piece.start) for piece in packed.h.pieces + packed.J.pieces if piece.group > 1]

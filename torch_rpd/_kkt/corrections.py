@@ -12,7 +12,7 @@ from torch import Tensor
 from .._problem.packed import Structure
 from .._support.batching import loop_over_vmap
 from .._support.modes import full_precision, is_transformed
-from .._support.tensors import Value, like, to_numpy
+from .._support.tensors import Value, to_float64, to_numpy
 from .limits import minres_tol
 from .linearised import Factoring, Point, fixed_point_map, fixed_point_steps, nudged, solve_linearised
 from .rule import MOST_FACTORISATIONS, Rule, check_adjoint, check_forward, save_values, saved_values
@@ -45,7 +45,8 @@ class _Inverse(torch.autograd.Function):
             factoring = rule.factoring or (Factoring(rule.choice.is_sparse) if rule.choice else None)
             x_part, y_part, errors = solve_linearised(saddle, at, (x_goal, y_goal), role.transposed, tol, factoring)
             if role.is_last:
-                check_forward(saddle, x, y, usable, certificate)
+                if not rule.is_trusted:
+                    check_forward(saddle, x, y, usable, certificate)
                 check_adjoint(errors)
         return x_part, y_part
 
@@ -118,7 +119,7 @@ def corrected(
     given = x.detach(), y.detach()
     # A factor needs float64. A problem that is to have none is not copied.
     if x.dtype != torch.float64 and rule.choose(values, False, is_rough=True):
-        x, y, values = x.double(), y.double(), tuple([like(v, x).double() for v in values])
+        x, y, values = x.double(), y.double(), tuple([to_float64(v, x.dtype) for v in values])
     saddle, fixed = rule.saddle(values), [v.detach() if isinstance(v, Tensor) else v for v in values]
     at = moved = Point(*_Locate.apply(rule, not is_transformed(), usable, x.detach(), y.detach(), *fixed))
     for is_last in (False, True):

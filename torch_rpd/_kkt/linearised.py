@@ -101,6 +101,9 @@ def nudged(saddle: Saddle, at: Point, errors: Tensor) -> Point:
         [],
     )
     for term, r, t, sign in zip((saddle.h, saddle.J), given, steps, (-1, 1)):
+        if term.is_quadratic():
+            nudges.append(torch.zeros_like(r))
+            continue
         # Outwards, which a group's kink notices too.
         nudge = level * t.sqrt() * torch.where(r < 0, -1, 1)
         up, down = (sign * Jacobian(term, r + move, t).freedom() for move in (nudge, -nudge))
@@ -192,6 +195,7 @@ def solve_linearised(
         u, v, errors = factoring.solve(saddle, at, x_goal, y_goal)
         a, b, failed = x_goal + t * u - A.adjoint(v), y_goal - s * v - A.forward(u), ~(errors <= TRUSTED)[..., None]
         if failed.any():
+            failed, errors = failed.to(u.device), errors.to(u.device)
             *others, other_errors, other_a, other_b = by_minres(saddle, at, x_goal * failed, y_goal * failed, tol)
             u, v, a, b = (torch.where(failed, *pair) for pair in zip((*others, other_a, other_b), (u, v, a, b)))
             errors = torch.where(failed[..., 0], other_errors, errors)

@@ -76,7 +76,7 @@ class TensorBoardLogger:
             **{tag: torch.as_tensor(measure(progress)) for tag, measure in self._extra.items()},
         }
         for tag, value in scalars.items():
-            self._writer.add_scalar(tag, value.double().nanmean().item(), self._origin + progress.step)
+            self._writer.add_scalar(tag, value.cpu().double().nanmean().item(), self._origin + progress.step)
 
     def _end_run(self) -> None:
         self._origin, self._last_step = self._origin + self._last_step, 0

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._support.blocks import Blocks
-from .._support.tensors import Shape, Value, is_readable, like
+from .._support.tensors import Shape, Value, is_readable, like, to_float64
 from ..functions._terms.packed import SLOTS, PackedTerm, as_integers, as_pieces, pack
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -57,8 +57,8 @@ class Packed(NamedTuple):
 
     def in_float64(self) -> "Packed":
         """A constant. Numbers are first rounded as the problem's tensors are."""
-        values = [like(value, self.A.values).detach().double() for value in self.values()]
-        return self.structure().packed(values)
+        values = [v.detach() if isinstance(v, Tensor) else v for v in self.values()]
+        return self.structure().packed([to_float64(v, self.A.values.dtype) for v in values])
 
     def saddle(self) -> Saddle:
         prototype = torch.empty(0, dtype=self.A.values.dtype, device=self.A.values.device)
@@ -89,10 +89,10 @@ def with_matrix(saddle: Saddle, options: Options) -> Saddle:
 
 def widened(saddle: Saddle) -> Saddle:
     """With the functions in float64, where they are built in and the device has it. A stays as it is."""
-    if saddle.dtype == torch.float64 or saddle.device.type == "mps":
+    if saddle.dtype == torch.float64 or saddle.prototype.is_mps:
         return saddle
     h, J, wide = pack(saddle.h, saddle.A.shape[1]), pack(saddle.J, saddle.A.shape[0]), saddle.prototype.double()
     if h is None or J is None:
         return saddle
-    terms = [PackedTerm(g.pieces, [like(v, saddle.prototype).double() for v in g.values]).term(wide) for g in (h, J)]
+    terms = [PackedTerm(g.pieces, [to_float64(v, saddle.dtype) for v in g.values]).term(wide) for g in (h, J)]
     return saddle._replace(h=terms[0], J=terms[1], prototype=wide)

@@ -20,7 +20,7 @@ from .centering import centering_of
 from .cpu.batch import CpuBackend
 from .polish import Polisher
 from .prepare import prepare
-from .products import HostProducts, TensorProducts, count_columns
+from .products import HostProducts, count_columns
 from .run import Run, StepSizes
 from .tensors import TorchBackend
 
@@ -121,9 +121,8 @@ class FormedRun:
         self.given, self.saddle, self.settings, self.is_on_dual = saddle, saddle, settings, False
         self.kept = None if packed is None or settings.has_fixed_blocks else occupied_columns(saddle)
         if packed is None:
-            setup = prepare(saddle, TensorProducts(saddle), saddle.blocks, settings._replace(has_fixed_blocks=True))
-            run = Run(saddle, TorchBackend(saddle, setup, start, backend), setup.controls)
-            self.run = _with_finish(run, pack_problem(saddle), settings)
+            in_torch = TorchBackend(saddle, start, settings, backend)
+            self.run = _with_finish(Run(saddle, in_torch, in_torch.controls), pack_problem(saddle), settings)
             return
         is_cold = start is None and settings.max_epochs >= 10 and not settings.has_fixed_blocks
         self.is_on_dual = is_cold and suits_the_dual(saddle, packed)

@@ -9,6 +9,7 @@ from torch import Tensor
 from .. import _kernels
 from .._kkt.implicit import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
+from .._problem.devices import lowered_and_checked
 from .._problem.measure import certify
 from .._problem.options import Options
 from .._problem.packed import Packed, pack_problem, with_matrix
@@ -86,7 +87,7 @@ def run_solver(
     check_choice("progress", progress, (True, False))
     tol = check_positive("tol", tol)
     seconds = math.inf if max_time is None else check_positive("max_time", max_time)
-    given, is_opaque = problem._lower(), is_transformed() or torch.compiler.is_compiling()
+    given, is_opaque = lowered_and_checked(problem, start), is_transformed() or torch.compiler.is_compiling()
     options = Options(tol, backend, max_time=seconds, keeps_blocks=backend == "numba" and problem._blocks is not None)
     options = options._replace(polish=polish, insists=insists, is_warm=start is not None)
     saddle = with_matrix(given, options)

@@ -8,6 +8,7 @@ import torch
 from .._kernels import check_backend
 from .._kkt.implicit import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
+from .._problem.devices import lowered_without_waiting
 from .._problem.options import Options
 from .._problem.packed import pack_problem
 from .._problem.problem import Problem, Saddle, check_problem
@@ -74,8 +75,9 @@ class RPDLayer(torch.nn.Module):
         """
         check_problem(problem)
         check_generator(generator)
-        saddle = problem._lower()
-        warn_of_nan_items(saddle)
+        saddle = lowered_without_waiting(problem, bool(list(self.parameters())))
+        if saddle.prototype.is_cpu:
+            warn_of_nan_items(saddle)
         if self.backward == "implicit":
             check_transformable(saddle, 'backward="implicit"')
         reporter = None if callback is None else Reporter(callback, saddle)

@@ -33,7 +33,7 @@ class Stepper:
 
     def __init__(self, saddle: Saddle, backend: str) -> None:
         self.saddle, self.backend = saddle, _kernels.choose(backend, saddle)
-        is_wide = saddle.blocks.number > _MOST_BLOCKS_IN_FLOAT32 and saddle.device.type != "mps"
+        is_wide = saddle.blocks.number > _MOST_BLOCKS_IN_FLOAT32 and not saddle.prototype.is_mps
         self.tables: list[tuple[Tensor, tuple[Piece, ...]]] = []
         self.prototype = saddle.prototype
         packed = pack_problem(saddle)

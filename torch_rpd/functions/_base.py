@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._support.checks import as_tensor, as_value, join_batches, require, screen
-from .._support.tensors import INF, Shape, Value, as_dtype, broadcast, compute_dtype, like, shape_of, upload
+from .._support.tensors import (
+    INF,
+    Shape,
+    Value,
+    as_dtype,
+    broadcast,
+    compute_dtype,
+    is_on_device,
+    like,
+    shape_of,
+    upload,
+)
 from ._terms import Family, Term, UserTerm, add
 
 
@@ -19,6 +31,7 @@ class Argument(NamedTuple):
     value: Value
     sets_dtype: bool  # arrays, lists and labels follow the tensors instead
     has_nan: Tensor | None  # the batch items that held NaN
+    is_finite: bool = False  # known to allow no infinity
 
 
 class Function:
@@ -67,6 +80,20 @@ class BuiltIn(Function):
     """A function that is defined by its lowered form."""
 
     separable = True
+    # The constructor's arguments if some are on an accelerator, so that a solver can have their values checked.
+    _call: tuple[tuple, dict] | None = None
+
+    def __init_subclass__(cls) -> None:
+        if (construct := vars(cls).get("__init__")) is None:
+            return
+
+        @functools.wraps(construct)
+        def noting(self: BuiltIn, *arguments: Any, **named: Any) -> None:
+            construct(self, *arguments, **named)
+            if any([is_on_device(value) for value in (*arguments, *named.values())]):
+                self._call = arguments, named
+
+        cls.__init__ = noting  # type: ignore[method-assign]
 
     def __init__(self) -> None:
         self._given: list[Argument] = []
@@ -83,7 +110,7 @@ class BuiltIn(Function):
         name = f"{type(self).__name__}'s {name}"
         value = as_value(name, given)
         clean, has_nan = screen(name, value, 1, allowed)
-        self._given.append(Argument(name, clean, sets_dtype and isinstance(given, Tensor), has_nan))
+        self._given.append(Argument(name, clean, sets_dtype and isinstance(given, Tensor), has_nan, allowed is None))
         return value
 
     def _take_nonnegative(self, name: str, given: Any) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._problem.problem import Problem
 from .._problem.solution import Solution
 from .._solver.solve import run_solver
-from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive
+from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive, with_device_checks
 from .._support.modes import full_precision
 from .._support.tensors import compute_dtype, is_readable
 from .._unrolled.layer import RPDLayer
@@ -50,6 +50,20 @@ class Layer(torch.nn.Module):
         self.max_epochs = None if max_epochs is None else check_count("max_epochs", max_epochs)
         self.schedule = schedule if epochs is None else None
         self.unrolled = None if epochs is None else RPDLayer(epochs, schedule=schedule)
+
+    def __init_subclass__(cls) -> None:
+        """A solve to a tolerance waits for the device anyway, so it has the values there checked too."""
+        super().__init_subclass__()
+        if (solution := vars(cls).get("solution")) is None:
+            return
+
+        @functools.wraps(solution)
+        def checked(self: Layer, *arguments: Any, **named: Any) -> Solution:
+            if self.tol is None:
+                return solution(self, *arguments, **named)
+            return with_device_checks(lambda: solution(self, *arguments, **named))
+
+        cls.solution = checked  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"polish": None, **state})

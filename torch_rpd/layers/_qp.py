@@ -205,7 +205,7 @@ class QPLayer(Layer):
         if Q.shape[-2] != n or not n:
             raise ValueError(f"Q must be square and not empty, (..., n, n), got {tuple(Q.shape)}")
         if inputs.screened("Q", Q, 2) is not Q:
-            Q = torch.where(Q.isfinite().all((-2, -1), keepdim=True), Q, torch.eye(n, dtype=Q.dtype))
+            Q = torch.where(Q.isfinite().all((-2, -1), keepdim=True), Q, torch.eye(n, dtype=Q.dtype, device=Q.device))
         q = inputs.vector("q", q, n, "each column of Q")
         inequalities, equalities = _constraints(inputs, "Gh", G, h, n), _constraints(inputs, "Ab", A, b, n)
         inputs.check_batches()

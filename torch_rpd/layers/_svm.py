@@ -8,7 +8,7 @@ from torch import Tensor
 from .._problem.solution import Solution
 from .._support.checks import check_count, require
 from .._support.modes import full_precision
-from .._support.tensors import compute_dtype
+from .._support.tensors import compute_dtype, widest_dtype
 from ..functions import Hinge, SquaredL2
 from ..operators import Operator
 from ..operators._dense import Dense
@@ -79,10 +79,10 @@ class SVMLayer(Layer):
         # w lies in the span of the samples. The same steps, in an orthonormal basis of it, have short rows.
         dtype = promoted_dtype([A.values, weight] if isinstance(weight, Tensor) and weight.dim() else [A.values])
         with full_precision(A.values.device):
-            samples = A.values.double()
+            samples = A.values.to(widest_dtype(A.values))
             L = gram_factor(samples)
             inner = run(Dense(L.to(compute_dtype(dtype))))
-            x = inner.x.double() if classes else inner.x.double().unsqueeze(-2)
+            x = inner.x.to(samples) if classes else inner.x.to(samples).unsqueeze(-2)
             w = mapped(lambda x: solve_triangular(x, L, False) @ samples, x)
         return Restated(inner, (w if classes else w.squeeze(-2)).to(dtype), inner.y.to(dtype))
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._support.blocks import Blocks
-from .._support.checks import as_value, check_count, require
+from .._support.checks import as_value, can_check, check_count, require
 from .._support.modes import full_precision
-from .._support.tensors import INF, Shape, Value, compute_dtype, is_readable, like
+from .._support.tensors import INF, Shape, Value, compute_dtype, like
 from ._probes import Product, adjoint_mismatch, estimate_squared_norm, probe
 
 # The two products of one block of rows: x ↦ A_i x and y_i ↦ A_iᵀ y_i.
@@ -153,10 +153,10 @@ class _Measured(Operator):
     def __init__(self, source: Operator, prototype: Tensor) -> None:
         self.source, self.shape, self.batch_shape = source, source.shape, source.batch_shape
         with full_precision(prototype.device):
-            if is_readable(prototype):
+            if can_check(prototype):
                 _check_adjoint(source, prototype)
             self.squared_norm = source._squared_norm(prototype)
-            if is_readable(prototype) and source.norm is not None:
+            if can_check(prototype) and source.norm is not None:
                 _check_norm(source, self.squared_norm, prototype)
             # A closure can hide a trained tensor. This product requires a gradient exactly if there is one.
             self.witness = source.forward(prototype.new_zeros(self.shape[1]))

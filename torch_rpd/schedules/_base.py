@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._problem.problem import Saddle
 from .._support.state import State
+from .._support.tensors import widest_dtype
 
 
 class Plan:
@@ -33,7 +34,7 @@ class Plan:
 
     def weights(self, first: int, count: int) -> Tensor:
         """The averaging weights γ of steps first .. first + count − 1: float64, (count,)."""
-        return torch.ones(count, dtype=torch.float64, device=self.saddle.device)
+        return torch.ones(count, dtype=widest_dtype(self.saddle.prototype), device=self.saddle.device)
 
     def start(self, x: Tensor | None, y: Tensor | None) -> tuple[Tensor, Tensor]:
         """The starting point, given what the caller chose of it."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._problem.problem import Saddle
 from .._support.checks import check_choice, check_count
 from .._support.state import State
+from .._support.tensors import widest_dtype
 from ._balance import default_balance
 from ._base import Plan, Schedule
 from ._blockwise import block_steps, step_table
@@ -79,7 +80,9 @@ class _LearnedPlan(Plan):
     def weights(self, first: int, count: int) -> Tensor:
         if self.schedule.weight_growth is None:
             return super().weights(first, count)
-        return _weights(self.raw[:, 3].double())[self._slots(first, count, 1).clamp(max=self.raw.shape[0] - 1)]
+        return _weights(self.raw[:, 3].to(widest_dtype(self.raw)))[
+            self._slots(first, count, 1).clamp(max=self.raw.shape[0] - 1)
+        ]
 
 
 def _weights(growth: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import starting_point
 from .._support.checks import as_tensor, check_count, check_positive, require
 from .._support.state import State
-from .._support.tensors import INF, Value, broadcast, count_items, divide, like, root
+from .._support.tensors import INF, Value, broadcast, count_items, divide, like, root, widest_dtype
 from ._base import Plan, Schedule
 from ._distances import Distance, check_distance, squared_norm, squared_reach
 
@@ -46,7 +46,7 @@ class _PaperPlan(Plan):
         return self.eta / (2 * self.p), self.tau / 2, 1 - 1 / self.p
 
     def _times(self, first: int, stop: int) -> Tensor:
-        return torch.arange(first, stop, dtype=torch.float64, device=self.saddle.device)
+        return torch.arange(first, stop, dtype=widest_dtype(self.saddle.prototype), device=self.saddle.device)
 
     def steps(self, first: int, order: Tensor, state: State) -> Tensor:
         t = 1 + self.steps_per_row * self._times(
