@@ -145,7 +145,10 @@ class Certifier:
         dx, du = level * (at.x.abs() + size), level * (at.image.abs() + size * self.J.squared_norms.sqrt())
         of_h = self.saddle.h.nearest(at.x + dx, at.slope)[1] + self.saddle.h.nearest(at.x - dx, at.slope)[1]
         of_f = self.saddle.J.nearest_dual(at.image + du, at.y)[1] + self.saddle.J.nearest_dual(at.image - du, at.y)[1]
-        return (of_h + self.rows.totals(of_f)[0] - 2 * (x.value + y.conjugate)).clamp(min=0.0).nan_to_num(0.0, 0.0)
+        noise = (of_h + self.rows.totals(of_f)[0] - 2 * (at.h + y.conjugate)).clamp(min=0.0).nan_to_num(0.0, 0.0)
+        if self.smooth is None:
+            return noise
+        return noise + smooth_noise((self.smooth.diagonal() * at.x.square()).sum(-1), known)
 
     def _repaired(self, at: Point) -> tuple[Point, Tensor] | None:
         """A point near y with −Aᵀy in dom h*, and the mask of the items that have one by construction."""
@@ -174,8 +177,6 @@ class Certifier:
         x, y = self._sums(at, known)
         is_near = highest is None or self.rows.agreed(needs_noise(x.value + y.conjugate, highest, known)).any()
         noise = self._noise(at, x, y, known) if is_near else torch.zeros_like(x.value)
-        if self.smooth is not None:
-            noise = noise + smooth_noise((self.smooth.diagonal().detach() * at.x.detach().square()).sum(-1), known)
         plain = Certificate(*torch.broadcast_tensors(*certificate(x, y, x, y, noise, known)))
         repair = self._repaired(at)
         if repair is None:

@@ -22,7 +22,7 @@ from .cpu.batch import CpuBackend
 from .cpu.presolve import MOST_FACTOR_COST, Presolve
 from .polish import Polisher
 from .prepare import prepare
-from .products import HostProducts, TensorProducts, count_columns
+from .products import HostProducts, count_columns
 from .run import Run, StepSizes
 from .tensors import TorchBackend
 
@@ -47,8 +47,8 @@ def _with_finish(run: Run, packed: Packed | None, settings: Settings) -> Run:
 
 
 def _in_torch(saddle: Saddle, start: Start, settings: Settings, backend: str) -> Run:
-    setup = prepare(saddle, TensorProducts(saddle), saddle.blocks, settings._replace(has_fixed_blocks=True))
-    run = Run(saddle, TorchBackend(saddle, setup, start, backend), setup.controls)
+    in_torch = TorchBackend(saddle, start, settings, backend)
+    run = Run(saddle, in_torch, in_torch.controls)
     return _with_finish(run, pack_problem(saddle), settings)
 
 

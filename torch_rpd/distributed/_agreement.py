@@ -17,7 +17,7 @@ def _fingerprint(saddle: Saddle) -> Tensor:
     rows = []
     for size in torch.logspace(-6, 6, _PROBES).tolist():
         for v in (size * direction, -size * direction):
-            point = saddle.h.resolve(v, one)
+            point = saddle.h.step(0 * v, -v, one)
             rows.append(torch.stack([saddle.h.nearest(point, v - point)[1], point @ direction, point.abs().sum()]))
     return torch.stack(rows)
 
@@ -25,6 +25,7 @@ def _fingerprint(saddle: Saddle) -> Tensor:
 def require_agreement(saddle: Saddle, team: Team, **settings: float) -> None:
     """Raise the same ValueError on all processes unless they agree on the columns, the dtype, h and the settings."""
     figures = {"A's number of columns": saddle.A.shape[1], "the dtype's bits": 8 * saddle.prototype.element_size()}
+    figures["whether A is on a GPU"] = saddle.device.type == "cuda"
     named = {**figures, **settings}
     for name, values in zip(named, team.gather(*named.values()).T.tolist()):
         for rank, value in enumerate(values):

@@ -7,11 +7,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _kernels
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
+from .._problem.devices import lowered_and_checked
 from .._problem.options import Settings
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, RUNNING, Solution, Status, Verdict, starting_point
@@ -50,9 +52,9 @@ class _Job:
 
         self.saddle, self.team, self.begun = saddle, team, begun
         self.backend = spread = SpreadBackend(saddle, team, (begun.x, begun.y), settings, backend)
-        self.run, self.control = Run(spread.saddle, spread, spread.controls, spread.rows), spread.controls[0]
+        self.run, self.control = Run(spread.joined, spread, spread.controls, spread.rows), spread.controls[0]
         # A stored balance is that for a metric with geometric mean 1.
-        self.unit = float(spread.x_metric.log().mean().exp())
+        self.unit = float(np.exp(np.log(spread.column_metric).mean()))
         if begun.balance:
             least, most = self.control["least_balance"], self.control["most_balance"]
             self.control["balance"] = spread.rows.agreed(min(max(begun.balance / self.unit, least), most))
@@ -74,14 +76,15 @@ class _Job:
 
     def progress(self, solution: Solution) -> Progress:
         (epochs, rounds), (_, tau, _, w) = self.counts(), self.run.step_sizes()
-        return Progress(rounds, epochs, solution, tau * self.backend.sharers, len(self.backend.chunks) * w, w)
+        sharers, chunks = self.backend.shares()
+        return Progress(rounds, epochs, solution, tau * sharers, chunks * w, w)
 
 
 def _lowered(problem: Any, backend: str) -> Saddle:
     problem = problem() if callable(problem) else problem
     check_problem(problem)
     _kernels.check_backend(backend)
-    saddle = problem._lower()
+    saddle = lowered_and_checked(problem)
     if saddle.batch:
         raise ValueError(f"problem must be a single one, got a batch of shape {saddle.batch}; use torch_rpd.solve")
     _kernels.choose(backend, saddle._replace(h=Family()))
@@ -134,12 +137,14 @@ def solve(
         checkpoint_every = check_positive("checkpoint_every", checkpoint_every)
         every = 1 if callback is None else callback_interval(callback) or 1
         saddle = _lowered(problem, backend)
+        team.work_on(saddle.device)
         with torch.no_grad(), full_precision(saddle.device):
             path = None if checkpoint is None else _checkpoint.checkpoint_path(checkpoint, team.rank)
             require_agreement(saddle, team, tol=tol, max_epochs=max_epochs)
             stored = None if path is None else _checkpoint.read(path, saddle.A.shape[1])
             begun = _beginning(saddle, team, start, stored)
             job, is_running, reported = _Job(saddle, team, Settings(tol, max_epochs, 0, True), backend, begun), True, 0
+            is_watched = bool(team.gather(callback is not None).any())
             while is_running:
                 is_running, now = job.run.advance(True), time.monotonic()
                 is_late, should_save = team.gather(now - began > max_time, now - saved > checkpoint_every).any(0)
@@ -148,9 +153,12 @@ def solve(
                     is_running = False
                 if should_save and is_running:
                     if path is not None:
-                        _checkpoint.write(path, job.checkpoint(job.backend.state.x, job.backend.state.y))
+                        _checkpoint.write(path, job.checkpoint(*job.backend.iteration.last()[:2]))
                     saved = time.monotonic()
-                solution, rounds = job.solution(), job.counts()[1]
+                rounds = job.counts()[1]
+                # It takes exchanges, so all processes make it if any has a callback.
+                if is_watched or not is_running:
+                    solution = job.solution()
                 if callback is not None and rounds > begun.rounds and (not is_running or rounds >= reported + every):
                     reported = rounds
                     callback(job.progress(solution))

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._support.checks import join_batches
+from .._support.checks import is_checking_devices, join_batches
 from .._support.tensors import Shape, Value, is_readable
 from ..operators._base import Operator
 from ..operators._convert import as_operator
@@ -40,7 +40,7 @@ class Quadratic(BuiltIn):
             self._check(values.new_empty(0, dtype=None if values.is_floating_point() else torch.float64), has_nan)
 
     def _check(self, prototype: Tensor, has_nan: Tensor | None = None) -> None:
-        if is_readable(prototype):
+        if is_readable(prototype) or is_checking_devices():
             with torch.no_grad():
                 check_semidefinite("Quadratic's Q", self._symmetric(prototype), prototype, has_nan)
 

@@ -179,7 +179,7 @@ def _sparse_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse, given_dtype
         if definite_factor(fixed, compute_dtype(given_dtype)) is None:
             F, q = constant_factor(fixed, q, given_dtype)
             matrix = Dense(F.mT @ F + (matrix.values - fixed))
-    elif is_readable(matrix.values):
+    else:
         check_semidefinite("Q", matrix.with_values(matrix.values.detach()), q.new_empty(0, dtype=given_dtype))
     return _Form(rows, Quadratic._of_semidefinite(matrix, q))
 
