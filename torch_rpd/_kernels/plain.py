@@ -14,6 +14,7 @@ from ..functions._terms.packed import PackedTerm
 from ..operators import Operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
+from . import masked
 from .program import Layout, Program
 
 
@@ -27,6 +28,7 @@ class Steps(NamedTuple):
     offset: int
     lags: Tensor
     metric: Tensor | None = None  # (..., n), a factor on η for each column
+    sets: Tensor | None = None  # (..., p + 3) for adaptive draws: see `sweeps.py`
 
 
 def iterate(A: Operator, h: Term, J: Term, blocks: Blocks, steps: Steps, state: State, span: range) -> State:
@@ -84,7 +86,12 @@ def run(program: Program, layout: Layout, span: range) -> Tensor:
         layout.metric,
     )
     with full_precision(matrix.device):
-        return iterate(A, h, J, layout.blocks, steps, State.unpacked(program.state, m, n), span).packed()
+        if not layout.is_adaptive:
+            return iterate(A, h, J, layout.blocks, steps, State.unpacked(program.state, m, n), span).packed()
+        state, sets, earlier = layout.split(program.state)
+        steps = steps._replace(sets=sets.detach())
+        end, images = masked.iterate(A, h, J, layout.blocks, steps, State.unpacked(state, m, n), span)
+    return torch.cat([*end, sets, torch.where(images.isnan(), earlier, images)], -1)
 
 
 def segments(count: int, every: int) -> list[range]:

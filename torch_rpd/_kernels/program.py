@@ -35,6 +35,8 @@ class Layout(NamedTuple):
     A checkpoint is the state before each step whose number is a multiple of `every`; 0 keeps none.
     `metric` (B, n) is a factor on η for each column. It is for the solver's steps in torch and Triton, which are never
     reversed.
+    With `is_adaptive`, `order` holds consecutive step numbers, which each item turns into blocks as `sweeps.py` says.
+    Its state then ends in two constants: its sets (p + 3), and each row's last <A_j, x̄> (m), which the steps write.
     """
 
     order: Tensor
@@ -46,7 +48,13 @@ class Layout(NamedTuple):
     steps_per_row: int
     offset: int
     every: int
+    is_adaptive: bool = False
     metric: Tensor | None = None
+
+    def split(self, state: Tensor) -> list[Tensor]:
+        """A packed `State`, the sets and the images. The last two are empty unless the draws are adaptive."""
+        sets, images = (self.blocks.number + 3, self.blocks.spans()[-1][1]) if self.is_adaptive else (0, 0)
+        return list(state.split([state.shape[-1] - sets - images, sets, images], -1))
 
     def checkpoints(self) -> int:
         return -(-self.order.shape[0] // self.every) if self.every else 0

@@ -130,7 +130,7 @@ def _is_sound(
 def _backend(program: Program, layout: Layout) -> Backend:
     """Both back ends keep the same checkpoints, so either can reverse the other's run."""
     state = program.state
-    if not is_fake(state) and _is_importable(state.device):
+    if not is_fake(state) and not layout.is_adaptive and _is_importable(state.device):
         from .cuda.tiling import choose_plan
 
         tiling = choose_plan(program, layout).tiling

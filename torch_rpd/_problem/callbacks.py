@@ -17,7 +17,8 @@ class Progress:
     """The state of a run after `step` steps, or `epoch` passes over the rows.
 
     `solution` is the output that the run would give now. `tau` (..., m) and `eta` (...) are the inverse step sizes of
-    the last step, and `balance` (...) is η/p. Nothing in it carries a gradient.
+    the last step, and `balance` (...) is η/p. With adaptive draws, a sweep visits k of the p blocks: `share` (...) is
+    then k/p, and `balance` is η/k. Nothing in it carries a gradient.
     """
 
     step: int
@@ -26,6 +27,7 @@ class Progress:
     tau: Tensor
     eta: Tensor
     balance: Tensor
+    share: Tensor | None = None
 
 
 Callback: TypeAlias = Callable[[Progress], Any]
@@ -73,6 +75,7 @@ class TensorBoardLogger:
             "steps/tau": progress.tau,
             "steps/eta": progress.eta,
             "steps/balance": progress.balance,
+            **({} if progress.share is None else {"draws/share": progress.share}),
             **{tag: torch.as_tensor(measure(progress)) for tag, measure in self._extra.items()},
         }
         for tag, value in scalars.items():

@@ -31,7 +31,8 @@ class RPDLayer(torch.nn.Module):
 
     Give `epochs` (50 by default; an epoch is as many steps as there are blocks) or `steps`. `schedule` sets τ, η and q.
     `backward` is "unrolled", the exact derivative of the steps taken, or "implicit", that of the solution.
-    `sampling` ("shuffle" or "uniform") and `output` ("last" or "average") default to what the schedule was made for.
+    `sampling` is "shuffle", "uniform" or "adaptive", which spends the same steps mostly on the blocks that still move.
+    It and `output` ("last" or "average") default to what the schedule was made for.
     `backend` is "auto", "torch", "numba" or "triton".
     """
 
@@ -54,7 +55,7 @@ class RPDLayer(torch.nn.Module):
         self.schedule = Blockwise() if schedule is None else schedule
         check_schedule(self.schedule)
         check_choice("backward", backward, ("unrolled", "implicit"))
-        check_choice("sampling", sampling, ("shuffle", "uniform", None))
+        check_choice("sampling", sampling, ("shuffle", "uniform", "adaptive", None))
         check_choice("output", output, ("last", "average", None))
         check_backend(backend)
         self.backward, self.sampling, self.output, self.backend = backward, sampling, output, backend

@@ -18,14 +18,15 @@ _COUNT = len(Program._fields)
 
 def _encoded(layout: Layout) -> list[list[int]]:
     """The layout's integers as lists, which a custom op can take."""
-    runs, counts = [n for run in layout.blocks.runs for n in run], [layout.steps_per_row, layout.offset, layout.every]
+    runs = [n for run in layout.blocks.runs for n in run]
+    counts = [layout.steps_per_row, layout.offset, layout.every, int(layout.is_adaptive)]
     return [runs, as_integers(layout.h_pieces), as_integers(layout.J_pieces), counts]
 
 
 def _decoded(order: Tensor, indptr: Tensor | None, indices: Tensor | None, *lists: list[int]) -> Layout:
-    runs, h, J, (steps_per_row, offset, every) = lists
+    runs, h, J, (steps_per_row, offset, every, is_adaptive) = lists
     blocks = Blocks(tuple(zip(runs[::2], runs[1::2])))
-    return Layout(order, indptr, indices, blocks, as_pieces(h), as_pieces(J), steps_per_row, offset, every)
+    return Layout(order, indptr, indices, blocks, as_pieces(h), as_pieces(J), steps_per_row, offset, every, bool(is_adaptive))
 
 
 class _Advance(torch.autograd.Function):

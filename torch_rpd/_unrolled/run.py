@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._kernels.plain import Steps
+from .._kernels.sweeps import LENGTH
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
 from .._problem.problem import Saddle
 from .._problem.solution import Solution
@@ -15,6 +16,7 @@ from .._support.sampling import draw_order
 from .._support.state import State
 from .._support.tensors import count_items
 from ..schedules._base import Plan
+from .adaptive import AdaptiveDraws
 from .stepper import Stepper, checkpoint_interval
 
 # The order is drawn in chunks of whole epochs and about this many steps, so that memory stays flat in a long run.
@@ -49,6 +51,7 @@ class Unrolling:
         self.chunk = max(1, _CHUNK // self.blocks) * self.blocks
         self.taken = 0
         self.weight: Tensor | None = None
+        self.adaptive = AdaptiveDraws(plan, seed, total, self.chunk) if sampling == "adaptive" else None
 
     def start(self, x: Tensor | None, y: Tensor | None) -> State:
         return self.stepper.state_at(*self.plan.start(x, y), self.averaged)
@@ -60,26 +63,39 @@ class Unrolling:
     def advance(self, state: State, stop: int, reporter: "Reporter | None" = None) -> State:
         """Go on from `state` until `stop` steps have been taken in all."""
         every = checkpoint_interval(stop - self.taken)
-        for begin, end in _cuts(self.taken, stop, self.chunk):
-            skipped = begin % self.chunk
-            order = draw_order(self.seed, begin // self.chunk, self.blocks, skipped + end - begin, self.sampling)
-            if begin and not skipped:
+        while self.taken < stop:
+            begin, adaptive = self.taken, self.adaptive
+            if adaptive is None:
+                skipped, end = begin % self.chunk, min(begin - begin % self.chunk + self.chunk, stop)
+                order = draw_order(self.seed, begin // self.chunk, self.blocks, skipped + end - begin, self.sampling)
+            else:
+                state = adaptive.begin_stage(state, self.weight) if begin == adaptive.end else state
+                skipped, end = begin - adaptive.begin, min(adaptive.end, stop)
+                with plain_tensors():
+                    order = torch.arange(skipped + end - begin, dtype=torch.int32, device="cpu")
+            if begin and not begin % self.chunk:
                 state = self.stepper.refreshed(state)
             for first, last in _cuts(begin, end, self.plan.span):
-                part = (
-                    order if last - first == order.shape[0] else _sliced(order, skipped + first - begin, last - first)
-                )
-                weights = self._running_weights(first, last - first)
-                table = self.plan.steps(first, part, state)
-                lags = weights[:-1] if self.averaged else self.stepper.prototype
-                steps = Steps(
-                    part, self.plan.row_steps, table, self.plan.steps_per_row, first % self.plan.steps_per_row, lags
-                )
-                if reporter is not None:
-                    reporter.replay(self, state, steps, first, weights)
-                state = self.stepper.advance(state, steps, every)
-                self.weight = weights[-1] if self.averaged else None
-        self.taken = stop
+                is_whole = last - first == order.shape[0]
+                part = order if is_whole else _sliced(order, skipped + first - begin, last - first)
+                state = self._take(state, first, part, every, reporter)
+            if adaptive is not None and end == adaptive.end:
+                state = adaptive.end_stage(state)
+            self.taken = end
+        return state
+
+    def _take(self, state: State, first: int, order: Tensor, every: int, reporter: "Reporter | None") -> State:
+        plan, adaptive, weights = self.plan, self.adaptive, self._running_weights(first, order.shape[0])
+        table = plan.steps(first, order, state) if adaptive is None else adaptive.steps(first, order, state)
+        lags = weights[:-1] if self.averaged else self.stepper.prototype
+        sets = None if adaptive is None else adaptive.sets
+        steps = Steps(order, plan.row_steps, table, plan.steps_per_row, first % plan.steps_per_row, lags, sets=sets)
+        if reporter is not None:
+            reporter.replay(self, state, steps, first, weights)
+        state, images = self.stepper.advance_with_images(state, steps, every)
+        self.weight = weights[-1] if self.averaged else None
+        if adaptive is not None:
+            adaptive.record(images)
         return state
 
     def _running_weights(self, first: int, count: int) -> Tensor:
@@ -107,6 +123,9 @@ class Unrolling:
         items, stretch = count_items(self.plan.saddle.batch), min(self.chunk, self.plan.span or self.chunk)
         every = checkpoint_interval(self.total)
         checkpoints = self.total // every + 3 * (self.total // stretch)
+        if self.adaptive is not None:
+            item += (self.blocks + state.y.shape[-1]) * state.x.element_size()
+            checkpoints += 3 * self.adaptive.count_stages()
         # The CPU kernels replay one item at a time.
         tape = min(every, stretch) * 3 * state.x.shape[-1] * state.x.element_size()
         tape *= 1 if self.stepper.backend == "numba" else items
@@ -139,9 +158,11 @@ class Reporter:
             )
             state = run.stepper.advance(state, part)
             if last % self.every == 0 or last == run.total:
-                epoch = last / run.blocks
+                epoch, p = last / run.blocks, run.blocks
                 solution = Solution(self.saddle, *_output(state, weights[end] if run.averaged else None), epoch)
                 tau, eta = part.table[..., -1, :1] * steps.row_steps, part.table[..., -1, 1].detach()
-                self.callback(Progress(last, epoch, solution, tau, eta, eta / run.blocks))
+                length = None if steps.sets is None else steps.sets[..., LENGTH]
+                balance, share = (eta / p, None) if length is None else (eta / length, length / p)
+                self.callback(Progress(last, epoch, solution, tau, eta, balance, share))
             if last == run.total:
                 finish(self.callback)

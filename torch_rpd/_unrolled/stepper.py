@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._kernels import masked
 from .._kernels.plain import Steps, iterate, segments
 from .._kernels.program import Layout, Program
 from .._problem.packed import pack_problem
@@ -59,12 +60,17 @@ class Stepper:
 
     def advance(self, state: State, steps: Steps, every: int = 0) -> State:
         """The state after the steps. For a gradient, a checkpoint is kept at each multiple of `every` steps."""
+        return self.advance_with_images(state, steps, every)[0]
+
+    def advance_with_images(self, state: State, steps: Steps, every: int = 0) -> tuple[State, Tensor]:
+        """With adaptive draws, also each row's last <A_j, x̄> (..., m): a constant, and NaN if it was not visited."""
         if not self.tables:
             return self._advance_opaque(state, steps, every)
         A, batch = self.saddle.A, self.saddle.batch
         (h, h_pieces), (J, J_pieces) = self.tables
         values = A._tensors()[0]
-        packed = state.packed()
+        constants = [] if steps.sets is None else [steps.sets, torch.full_like(state.y.detach(), torch.nan)]
+        packed = torch.cat([*state, *constants], -1)
         program = Program(
             values.unsqueeze(0) if isinstance(A, Sparse) else flatten_batch(values, batch, 2),
             h,
@@ -79,26 +85,42 @@ class Stepper:
             every = 0
         indptr, indices = (A.indptr, A.indices) if isinstance(A, Sparse) else (None, None)
         metric = None if steps.metric is None else self._flat(steps.metric, 1)
-        counts = steps.steps_per_row, steps.offset, every
+        counts = steps.steps_per_row, steps.offset, every, steps.sets is not None
         layout = Layout(steps.order, indptr, indices, self.saddle.blocks, h_pieces, J_pieces, *counts, metric)
-        return State.unpacked(advance(self.backend, program, layout).reshape(packed.shape), *A.shape)
+        end = advance(self.backend, program, layout).reshape(packed.shape)
+        if steps.sets is None:
+            return State.unpacked(end, *A.shape), self.prototype
+        end, _, images = layout.split(end)
+        return State.unpacked(end, *A.shape), images.detach()
 
-    def _advance_opaque(self, state: State, steps: Steps, every: int) -> State:
+    def _advance_opaque(self, state: State, steps: Steps, every: int) -> tuple[State, Tensor]:
         """A user's function or operator may hold tensors that only autograd can find, so autograd does the replay."""
+        count = steps.order.shape[0]
         if torch.compiler.is_compiling():
             from .._kernels import traced  # it imports the compiler
 
             if traced.needs_one_graph():
-                return traced.iterate(self.saddle, steps, state)
+                return masked.iterate(*self.saddle[:4], steps, state, range(count))
             # Writing out hundreds of steps would take the compiler minutes.
             return outside_the_graph(self._advance_opaque, state, steps, every)
-        take_steps, count = functools.partial(iterate, *self.saddle[:4], steps), steps.order.shape[0]
+        seen: dict[range, Tensor] = {}
+
+        def take_steps(state: State, span: range) -> State:
+            if steps.sets is None:
+                return iterate(*self.saddle[:4], steps, state, span)
+            state, seen[span] = masked.iterate(*self.saddle[:4], steps, state, span)
+            return state
+
         if not every or not torch.is_grad_enabled() or is_transformed() or is_forward_mode():
-            return take_steps(state, range(count))
-        held = [*self.saddle.tensors(), steps.row_steps, steps.table]
-        for span in segments(count, every):
-            state = replayed(functools.partial(take_steps, span=span), state, held)
-        return state
+            state = take_steps(state, range(count))
+        else:
+            held = [*self.saddle.tensors(), steps.row_steps, steps.table]
+            for span in segments(count, every):
+                state = replayed(functools.partial(take_steps, span=span), state, held)
+        images, *later = list(seen.values()) or [self.prototype]
+        for newer in later:
+            images = torch.where(newer.isnan(), images, newer)
+        return state, images
 
     def is_recorded(self, state: State) -> bool:
         """Whether autograd would record steps from `state`. Only a trial finds the tensors hidden in a user's code."""

@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -30,6 +30,8 @@ from .run import Unrolling
 _CHECKPOINT_VERSION = 1
 _LOOKAHEAD = 5
 _BLOWN_UP = 0.9
+# The search for the draws' rule: how far it looks to each side, and its longest step in units of the learning rate.
+_PROBE, _SEARCH_RATE = 0.7, 3.0
 
 
 def _log_error(saddle: Saddle, x: Tensor, y: Tensor, is_y_judged: bool) -> Tensor:
@@ -44,16 +46,16 @@ def _log_error(saddle: Saddle, x: Tensor, y: Tensor, is_y_judged: bool) -> Tenso
     return (error.mean() + 16 * torch.finfo(error.dtype).eps).log()
 
 
-def _unrolling(schedule: Schedule, saddle: Saddle, epochs: int, seed: int, backend: str) -> Unrolling:
+def _unrolling(schedule: Schedule, saddle: Saddle, epochs: int, seed: int, backend: str, sampling: str) -> Unrolling:
     total, averaged = epochs * saddle.blocks.number, schedule._output == "average"
     plan = schedule._plan(saddle, total)
-    return Unrolling(plan, total, torch.tensor(seed, device="cpu"), schedule._sampling, averaged, backend)
+    return Unrolling(plan, total, torch.tensor(seed, device="cpu"), sampling, averaged, backend)
 
 
 @torch.no_grad()
-def _later_dual(saddle: Saddle, epochs: int, backend: str) -> Tensor:
+def _later_dual(saddle: Saddle, schedule: Learned, backend: str) -> Tensor:
     """A better y than the schedule's own, and one that its parameters cannot move."""
-    run = _unrolling(Blockwise(), saddle, _LOOKAHEAD * epochs, 0, backend)
+    run = _unrolling(Blockwise(), saddle, _LOOKAHEAD * schedule.epochs, 0, backend, schedule._sampling)
     return run.advance(run.start(None, None), run.total).y
 
 
@@ -104,6 +106,13 @@ class _Record:
     validation: list[float] = dataclasses.field(default_factory=list)
 
 
+class _Task(NamedTuple):
+    """A batch, and the y that its x is judged against, unless that is the run's own."""
+
+    saddle: Saddle
+    later: Tensor | None
+
+
 class _Trainer:
     def __init__(self, schedule: Learned, lr: float, seed: int, loss: str, backend: str) -> None:
         self.schedule, self.loss, self.backend = schedule, loss, backend
@@ -113,12 +122,15 @@ class _Trainer:
         self.optimizer = torch.optim.Adam(self.parameters, lr)
         self.record = _Record(seed, _copied(schedule))
 
-    def losses(self, problem: Problem, seed: int, length: int) -> Iterator[Tensor]:
-        """The loss after each `length` epochs and at the horizon. No gradient passes from one stretch to the next."""
-        saddle, epochs = problem._lower(), self.schedule.epochs
+    def task(self, problem: Problem) -> _Task:
+        saddle, is_y_judged = problem._lower(), self.loss == "gap"
         warn_of_nan_items(saddle)
-        later = _later_dual(saddle, epochs, self.backend) if self.loss == "suboptimality" else None
-        run = _unrolling(self.schedule, saddle, epochs, seed, self.backend)
+        return _Task(saddle, None if is_y_judged else _later_dual(saddle, self.schedule, self.backend))
+
+    def losses(self, task: _Task, seed: int, length: int) -> Iterator[Tensor]:
+        """The loss after each `length` epochs and at the horizon. No gradient passes from one stretch to the next."""
+        (saddle, later), epochs = task, self.schedule.epochs
+        run = _unrolling(self.schedule, saddle, epochs, seed, self.backend, self.schedule._sampling)
         state = run.start(None, None)
         for stop in [*range(length, epochs, length), epochs]:
             state = run.advance(state, stop * run.blocks)
@@ -129,9 +141,9 @@ class _Trainer:
     def update(self, problem: Problem, lr: float, clip: float, length: int) -> None:
         """One step of Adam on the sum of the stretches' losses, unless its gradient is not finite."""
         self.optimizer.zero_grad()
-        seed = self.record.seed + len(self.record.loss)
+        task, seed = self.task(problem), self.record.seed + len(self.record.loss)
         with torch.enable_grad():
-            for loss in self.losses(problem, seed, length):
+            for loss in self.losses(task, seed, length):
                 # The stretches share the plan's graph; and the problem's own tensors must get no gradient.
                 loss.backward(inputs=self.parameters, retain_graph=True)
         self.record.loss.append(loss.item())
@@ -141,11 +153,23 @@ class _Trainer:
         else:
             self.record.loss[-1] = math.nan
         self.optimizer.zero_grad()
+        if self.schedule.draw_rule is not None and len(self.record.loss) % 2:
+            self.search(self.schedule.draw_rule, len(self.record.loss) // 2, task, seed, lr)
+
+    @torch.no_grad()
+    def search(self, rule: Tensor, turn: int, task: _Task, seed: int, lr: float) -> None:
+        """Move one number of the draws' rule, which has no gradient, by a central difference under the same seed."""
+        index, losses = turn % len(rule), []
+        value = rule[index].clone()
+        for change in (-_PROBE, _PROBE):
+            rule[index] = value + change
+            losses += self.losses(task, seed, self.schedule.epochs)
+        rule[index] = value + _SEARCH_RATE * lr * (losses[0] - losses[1]).nan_to_num().clamp(-1, 1).to(value)
 
     @torch.no_grad()
     def validate(self, problems: list[Problem], length: int) -> list[float]:
         """The mean loss after each `length` epochs, always with the same orders of the blocks."""
-        runs = [self.losses(problem, seed, length) for seed, problem in enumerate(problems)]
+        runs = [self.losses(self.task(problem), seed, length) for seed, problem in enumerate(problems)]
         curve = torch.stack([torch.stack(list(run)).cpu() for run in runs]).mean(0).nan_to_num(math.inf).tolist()
         if curve[-1] < min(self.record.validation, default=math.inf):
             self.record.best = _copied(self.schedule)
@@ -233,7 +257,7 @@ def train_schedule(
         if writer is not None:
             if errors is None:
                 with torch.no_grad():
-                    errors = [error.item() for error in trainer.losses(problem, 0, 1)]
+                    errors = [error.item() for error in trainer.losses(trainer.task(problem), 0, 1)]
             else:
                 writer.add_scalar("loss/validation", errors[-1], step)
             _write_curves(writer, step, schedule, errors)

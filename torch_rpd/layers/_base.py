@@ -33,6 +33,7 @@ class Layer(torch.nn.Module):
         max_epochs: int | None = None,
         schedule: Schedule | None = None,
         polish: bool | None = None,
+        sampling: str | None = None,
     ) -> None:
         super().__init__()
         check_choice("polish", polish, (True, False, None))
@@ -44,12 +45,14 @@ class Layer(torch.nn.Module):
                 "give tol (and max_epochs) to solve to a tolerance, or epochs to unroll, not both; "
                 f"got tol={tol}, max_epochs={max_epochs} and epochs={epochs}"
             )
+        if sampling is not None and epochs is None:
+            raise ValueError(f"sampling={sampling!r} sets the draws of unrolled steps; give epochs with it")
         if schedule is not None:
             check_schedule(schedule)
         self.tol = check_positive("tol", DEFAULT_TOL if tol is None else tol) if epochs is None else None
         self.max_epochs = None if max_epochs is None else check_count("max_epochs", max_epochs)
         self.schedule = schedule if epochs is None else None
-        self.unrolled = None if epochs is None else RPDLayer(epochs, schedule=schedule)
+        self.unrolled = None if epochs is None else RPDLayer(epochs, schedule=schedule, sampling=sampling)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"polish": None, **state})

@@ -1,12 +1,24 @@
 """What a schedule gives to the layer."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._problem.problem import Saddle
 from .._support.state import State
+
+
+class DrawRule(NamedTuple):
+    """How adaptive draws choose the working set.
+
+    A block counts as moving if its y would change under an error in Ax of `margin` times the usual one. A sweep adds
+    `floor` other blocks for each moving one. Sweeps that are not `reshuffled` take the blocks in their given order.
+    """
+
+    margin: Tensor | float = 1.0
+    floor: Tensor | float = 0.125
+    reshuffled: Tensor | bool = True
 
 
 class Plan:
@@ -19,6 +31,12 @@ class Plan:
     steps_per_row: int = 1
     # If set, `steps` is asked anew at each multiple of this, so that it can react to the state.
     span: int | None = None
+    # The next three serve adaptive draws. `steps` gets each item's blocks only if it reads them.
+    reads_order: bool = False
+    # After e epochs, the next working set is kept for e // `renewals` epochs, and at least one.
+    renewals: int = 4
+    # The row (..., 1, 3) that an item falls back on, if the plan's own steps may diverge.
+    safe_steps: Tensor | None = None
 
     def __init__(self, saddle: Saddle, row_steps: Tensor) -> None:
         # A plan may put terms with another distance in place of h and J.
@@ -28,12 +46,20 @@ class Plan:
         """Rows first // steps_per_row .. (first + len(order) − 1) // steps_per_row of the table: (..., rows, 3).
 
         `order` holds the blocks that these steps will update (int32, on the CPU), and `state` is where they start.
+        With adaptive draws and `reads_order`, it is (..., steps) and on the device.
         """
         raise NotImplementedError
 
     def weights(self, first: int, count: int) -> Tensor:
         """The averaging weights γ of steps first .. first + count − 1: float64, (count,)."""
         return torch.ones(count, dtype=torch.float64, device=self.saddle.device)
+
+    def draw_rule(self, epoch: int) -> DrawRule:
+        return DrawRule()
+
+    def momentum(self, epoch: int) -> Tensor | None:
+        """β, with adaptive draws: this epoch starts from v + β·(v − v_before), for the ends of the last two stages."""
+        return None
 
     def start(self, x: Tensor | None, y: Tensor | None) -> tuple[Tensor, Tensor]:
         """The starting point, given what the caller chose of it."""

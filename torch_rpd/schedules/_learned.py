@@ -11,12 +11,13 @@ from .._problem.problem import Saddle
 from .._support.checks import check_choice, check_count
 from .._support.state import State
 from ._balance import default_balance
-from ._base import Plan, Schedule
+from ._base import DrawRule, Plan, Schedule
 from ._blockwise import block_steps, step_table
 from ._network import Features, StepNetwork
 
-# What a stored parameter means. Any change to the four bounds below, or to the features, needs a new version.
-FORMAT_VERSION = 1
+# What a stored parameter means. Any change to the four bounds below, to the features, or to the rule of the draws needs
+# a new version. Format 2 adds `draws`; a schedule without it is still written in format 1, which earlier releases read.
+FORMAT_VERSION = 2
 # With a lower slack or a wider extrapolation the iteration blows up during training.
 _LEAST_LOG_SLACK = math.log(0.4)
 _MOST_LOG_EXTRAPOLATION = math.log(2.0)
@@ -53,6 +54,21 @@ class _LearnedPlan(Plan):
         self.features: Callable[[State, float], Tensor] | None = None
         if schedule.network is not None:
             self.span, self.features = self.blocks, Features(saddle, self.row_steps, self.balance)
+        self.reads_order, self.renewals = schedule.block_factors is not None, 16
+
+    @property
+    def safe_steps(self) -> Tensor:  # type: ignore[override]
+        return step_table(self.balance, self.blocks)
+
+    def draw_rule(self, epoch: int) -> DrawRule:
+        if self.schedule.draw_rule is None or epoch >= self.schedule.epochs:
+            return DrawRule()
+        return _draw_rule(self.schedule.draw_rule.to(self.raw), epoch / self.schedule.epochs)
+
+    def momentum(self, epoch: int) -> Tensor | None:
+        if self.schedule.momentum is None or epoch >= self.schedule.epochs:
+            return None
+        return _tamed(self.raw[epoch * self.schedule.per_epoch, 4]).tanh()
 
     def _slots(self, first: int, count: int, steps_per_row: int) -> Tensor:
         starts = steps_per_row * torch.arange(
@@ -61,7 +77,7 @@ class _LearnedPlan(Plan):
         return (starts * self.schedule.per_epoch // self.blocks).clamp(max=self.raw.shape[0])
 
     def steps(self, first: int, order: Tensor, state: State) -> Tensor:
-        schedule, slots = self.schedule, self._slots(first, order.shape[0], self.steps_per_row)
+        schedule, slots = self.schedule, self._slots(first, order.shape[-1], self.steps_per_row)
         trained = slots.clamp(max=self.raw.shape[0] - 1)
         raw, horizon = self.raw[trained, :3], schedule.epochs * self.blocks
         if schedule.block_factors is not None:
@@ -80,6 +96,13 @@ class _LearnedPlan(Plan):
         if self.schedule.weight_growth is None:
             return super().weights(first, count)
         return _weights(self.raw[:, 3].double())[self._slots(first, count, 1).clamp(max=self.raw.shape[0] - 1)]
+
+
+def _draw_rule(raw: Tensor, elapsed: Tensor | float) -> DrawRule:
+    """After the share `elapsed` of the horizon. `raw` holds log factors on the default rule, and a sign."""
+    cyclic, floor, first_margin, last_margin = _tamed(raw).unbind()
+    margin = first_margin + elapsed * (last_margin - first_margin)
+    return DrawRule(DrawRule().margin * margin.exp(), DrawRule().floor * floor.clamp(min=-3).exp(), cyclic <= 0)
 
 
 def _weights(growth: Tensor) -> Tensor:
@@ -101,6 +124,8 @@ class Learned(Schedule):
     `extrapolation`: train e as well, between 1/2 and 2. It needs `safe=False`.
     `averaging`: return a weighted average of the iterates and train the weights, which start equal.
     `conditioned`: let a small network correct the factors each epoch, from the problem and the progress so far.
+    `draws`: make the schedule for `sampling="adaptive"`, and train a momentum between epochs. `train_schedule` then
+    also searches for the rule of the draws, and trains for problems that are somewhat harder than those it sees.
     """
 
     def __init__(
@@ -113,12 +138,13 @@ class Learned(Schedule):
         extrapolation: bool = False,
         averaging: bool = False,
         conditioned: bool = False,
+        draws: bool = False,
     ) -> None:
         super().__init__()
         self.epochs, self.per_epoch = check_count("epochs", epochs), check_count("per_epoch", per_epoch)
         self.blocks = None if blocks is None else check_count("blocks", blocks)
         flags = {"safe": safe, "extrapolation": extrapolation, "averaging": averaging, "conditioned": conditioned}
-        for name, flag in flags.items():
+        for name, flag in {**flags, "draws": draws}.items():
             check_choice(name, flag, (True, False))
         if safe and extrapolation:
             raise ValueError("extrapolation=True leaves the step condition, which needs q = p; pass safe=False with it")
@@ -129,6 +155,16 @@ class Learned(Schedule):
         self.weight_growth = _zeros(slots) if averaging else None
         self.block_factors = None if self.blocks is None else _zeros(self.blocks, 2)
         self.network = StepNetwork(3 if extrapolation else 2) if conditioned else None
+        self._sampling, self.momentum = ("adaptive", _zeros(self.epochs)) if draws else ("shuffle", None)
+        # The steps depend on these numbers only through whole ones, so they have no gradient.
+        self.draw_rule: Tensor | None
+        self.register_buffer("draw_rule", torch.zeros(4) if draws else None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "draw_rule" not in self._buffers:
+            self.momentum = None
+            self.register_buffer("draw_rule", None)
 
     def _horizon(self) -> int:
         return self.epochs
@@ -142,36 +178,46 @@ class Learned(Schedule):
         return _LearnedPlan(saddle, self)
 
     def _raw_table(self) -> Tensor:
-        """(slots, 4). As one tensor, each parameter is in every graph, which DistributedDataParallel insists on."""
-        columns = self.log_balance, self.log_slack, self.log_extrapolation, self.weight_growth
+        """(slots, 5). As one tensor, each parameter is in every graph, which DistributedDataParallel insists on."""
+        momentum = None if self.momentum is None else self.momentum.repeat_interleave(self.per_epoch)
+        columns = self.log_balance, self.log_slack, self.log_extrapolation, self.weight_growth, momentum
         return torch.stack([torch.zeros_like(self.log_balance) if v is None else v for v in columns], -1)
 
     def factors(self) -> dict[str, Tensor]:
         """ "balance" b, "slack" s, "extrapolation" e and the averaging "weight", each (epochs·per_epoch,).
 
-        What `blocks` and `conditioned` add to them is left out.
+        What `blocks` and `conditioned` add to them is left out. With `draws` there are also the "momentum" and the
+        draws' "margin", "floor" and "reshuffled".
         """
-        log_balance, log_slack, log_extrapolation, growth = self._raw_table().unbind(-1)
-        return {
+        log_balance, log_slack, log_extrapolation, growth, momentum = self._raw_table().unbind(-1)
+        factors = {
             "balance": _tamed(log_balance).exp(),
             "slack": _slack(log_slack, self.safe),
             "extrapolation": _saturated(_tamed(log_extrapolation), _MOST_LOG_EXTRAPOLATION).exp(),
             "weight": _weights(growth),
         }
+        if self.draw_rule is None:
+            return factors
+        epochs = torch.arange(len(growth), device=growth.device) // self.per_epoch
+        rule = _draw_rule(self.draw_rule, epochs / self.epochs)._asdict()
+        return factors | {"momentum": _tamed(momentum).tanh()} | {k: v + torch.zeros_like(growth) for k, v in rule.items()}
 
     def _settings(self) -> dict[str, int]:
-        return {"epochs": self.epochs, "safe": self.safe, "per_epoch": self.per_epoch}
+        return {"epochs": self.epochs, "safe": self.safe, "per_epoch": self.per_epoch, "draws": self.momentum is not None}
 
     def get_extra_state(self) -> Tensor:
         """The format version and the settings that give the parameters their meaning, as a tensor like the rest."""
-        return torch.tensor([FORMAT_VERSION, *self._settings().values()], device="cpu")
+        *settings, draws = self._settings().values()
+        return torch.tensor([FORMAT_VERSION, *settings, draws] if draws else [1, *settings], device="cpu")
 
     def set_extra_state(self, state: Any) -> None:
         version, *stored = [int(value) for value in state.tolist()]
-        if version != FORMAT_VERSION:
+        if version == 1:
+            stored.append(False)
+        if not 1 <= version <= FORMAT_VERSION or len(stored) != len(self._settings()):
             raise ValueError(
-                f"the schedule was stored in format {version}, but this torch_rpd reads format {FORMAT_VERSION}; "
-                "upgrade torch_rpd"
+                f"the schedule was stored in format {version} with {len(state) - 1} settings, which this torch_rpd "
+                "cannot read; upgrade torch_rpd"
             )
         for (name, own), value in zip(self._settings().items(), stored):
             if value != own:
@@ -179,12 +225,14 @@ class Learned(Schedule):
                 raise ValueError(f"the schedule was stored with {wanted}, but this one has {own}; pass {wanted}")
 
     def extra_repr(self) -> str:
+        settings = self._settings()
         options = {
+            "draws": settings.pop("draws"),
             "blocks": self.blocks,
             "extrapolation": self.log_extrapolation is not None,
             "averaging": self.weight_growth is not None,
         }
-        shown = {**self._settings(), **{name: value for name, value in options.items() if value}}
+        shown = {**settings, **{name: value for name, value in options.items() if value}}
         return ", ".join([f"{name}={value}" for name, value in shown.items()])
 
 

@@ -41,25 +41,26 @@ class _Call:
         )
         self.batch = (values if pattern is None else values[None], h, J, row_steps, steps)
         is_quadratic = h_pieces is None and all(piece.is_quadratic for piece in layout.h_pieces)
-        draws = (
-            as_array(layout.order),
-            layout.blocks.edges(),
-            layout.steps_per_row,
-            layout.offset,
-            layout.every,
-            is_quadratic,
-        )
-        self.arguments = (self.batch, pattern, h_pieces, J_pieces, lags[0] if lags.size else None, draws)
+        self.order, self.width = as_array(layout.order), layout.split(program.state)[0].shape[1]
+        first = int(self.order[0]) if layout.is_adaptive else 0
+        counts = layout.steps_per_row, layout.offset, layout.every
+        self.draws = layout.blocks.edges(), *counts, is_quadratic, layout.is_adaptive, first, self.width
+        self.problem = (self.batch, pattern, h_pieces, J_pieces, lags[0] if lags.size else None)
         self.layout, self.has_pieces = layout, h_pieces is not None or J_pieces is not None
         step_work = h.shape[2] + values[0].size / layout.blocks.number if len(values) else 0
         self.ranges = threads.split(len(program.state), len(program.state) * len(layout.order) * (step_work + 50))
 
-    def memory(self, taped: bool) -> tuple:
+    def arguments(self, taped: bool) -> tuple:
+        """For one thread."""
+        order = np.empty_like(self.order) if self.layout.is_adaptive else self.order
+        return *self.problem, (order, *self.draws), self._memory(taped)
+
+    def _memory(self, taped: bool) -> tuple:
         m, n, dtype = self.batch[2].shape[2], self.batch[1].shape[2], self.batch[4].dtype
         taped_steps = self.layout.every if taped else 0
         return (
             padded_zeros(WORK_SLOTS, n, dtype=dtype),
-            np.zeros((4, m), dtype),
+            np.zeros((5, m), dtype),
             padded_zeros(taped_steps + 1, ITERATE_SLOTS, n, dtype=dtype),
             np.empty((max(taped_steps, 1) * max(size for size, _ in self.layout.blocks.runs), 2), dtype),
             np.zeros((BUFFER_ROWS, max(m, n) * self.has_pieces)),
@@ -70,8 +71,9 @@ class _Call:
 def advance(program: Program, layout: Layout) -> tuple[Tensor, Tensor]:
     call, states = _Call(program, layout), program.state.numpy(force=True).copy()
     checkpoints = np.empty((len(states), layout.checkpoints(), states.shape[1]), states.dtype)
+    checkpoints[..., call.width :] = states[:, None, call.width :]
     threads.run(
-        lambda *bounds: advance_items(*call.arguments, call.memory(False), states, checkpoints, *bounds), call.ranges
+        lambda *bounds: advance_items(*call.arguments(False), states, checkpoints, *bounds), call.ranges
     )
     return torch.from_numpy(states), torch.from_numpy(checkpoints)
 
@@ -86,7 +88,7 @@ def reverse(
     def task(start: int, stop: int) -> list[np.ndarray]:
         # What the batch shares, each further thread sums apart.
         own: list[Any] = [np.zeros_like(total) if start and len(total) == 1 else total for total in totals]
-        reverse_items(*call.arguments, call.memory(True), state_grads, saved, tuple(own[:5]), own[5][0], start, stop)
+        reverse_items(*call.arguments(True), state_grads, saved, tuple(own[:5]), own[5][0], start, stop)
         return own
 
     for own in threads.run(task, call.ranges):

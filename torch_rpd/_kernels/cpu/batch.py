@@ -8,7 +8,8 @@ from ...functions._terms.packed import CURVATURE, KINK, RIGHT
 from .compiling import inlined, kernel, subroutine
 from .primal import FAMILY_SLOTS, X_BAR, X_BAR_GRAD, X_GRAD, X_LAG, X_LAG_GRAD, Z_GRAD, X, Z
 from .rows import Pattern, own
-from .steps import Y_GRAD, Y_LAG, Y_LAG_GRAD, Draws, Item, Scratch, Y, take_steps, undo_steps
+from .steps import LAST_IMAGE, Y_GRAD, Y_LAG, Y_LAG_GRAD, Draws, Item, Scratch, Y, take_steps, undo_steps
+from .sweeps import fill_order
 
 
 @inlined
@@ -79,12 +80,19 @@ def advance_items(
     for b in range(start, stop):
         item = _item(batch, b)
         _begin(scratch, item.h)
-        _exchange(states[b], m, n, scratch, np.bool_(False), np.bool_(False))
+        _exchange(states[b, : plan.width], m, n, scratch, np.bool_(False), np.bool_(False))
+        images = states[b, states.shape[1] - m * plan.is_adaptive :]
+        if plan.is_adaptive:
+            fill_order(plan.order, states[b, plan.width : states.shape[1] - m], plan.first)
+        for j in range(len(images)):
+            scratch.duals[LAST_IMAGE, j] = images[j]
         for first in range(0, count, every):
             if plan.every:
-                _exchange(checkpoints[b, first // every], m, n, scratch, np.bool_(False), np.bool_(True))
+                _exchange(checkpoints[b, first // every, : plan.width], m, n, scratch, np.bool_(False), np.bool_(True))
             take_steps(item, pattern, h_pieces, J_pieces, lags, plan, scratch, first, min(first + every, count))
-        _exchange(states[b], m, n, scratch, np.bool_(False), np.bool_(True))
+        for j in range(len(images)):
+            images[j] = scratch.duals[LAST_IMAGE, j]
+        _exchange(states[b, : plan.width], m, n, scratch, np.bool_(False), np.bool_(True))
 
 
 @kernel
@@ -110,10 +118,12 @@ def reverse_items(
         item, grads, h_grad = _item(batch, b), _item(batch_grads, b), scratch.h_grad
         _begin(scratch, item.h)
         clear(h_grad)
-        _exchange(state_grads[b], m, n, scratch, np.bool_(True), np.bool_(False))
+        if plan.is_adaptive:
+            fill_order(plan.order, checkpoints[b, 0, plan.width : checkpoints.shape[2] - m], plan.first)
+        _exchange(state_grads[b, : plan.width], m, n, scratch, np.bool_(True), np.bool_(False))
         for index in range(checkpoints.shape[1] - 1, -1, -1):
             first, last = index * plan.every, min((index + 1) * plan.every, count)
-            _exchange(checkpoints[b, index], m, n, scratch, np.bool_(False), np.bool_(False))
+            _exchange(checkpoints[b, index, : plan.width], m, n, scratch, np.bool_(False), np.bool_(False))
             position = take_steps(item, pattern, h_pieces, J_pieces, lags, plan, scratch, first, last)
             undo_steps(item, pattern, h_pieces, J_pieces, lags, plan, scratch, first, last, position, grads, lags_grad)
         for c in range(n):
@@ -122,4 +132,4 @@ def reverse_items(
                 h_grad[KINK, c] = -item.h[CURVATURE, c] * h_grad[RIGHT, c]
             for slot in range(FAMILY_SLOTS):
                 grads.h[slot, c] += h_grad[slot, c]
-        _exchange(state_grads[b], m, n, scratch, np.bool_(True), np.bool_(True))
+        _exchange(state_grads[b, : plan.width], m, n, scratch, np.bool_(True), np.bool_(True))

@@ -42,7 +42,7 @@ from .terms import POINT, POINT_GRAD
 from .terms.family import resolve_family, reverse_family
 
 # Rows of `duals`, and columns of `dual_tape`.
-Y, Y_LAG, Y_GRAD, Y_LAG_GRAD = range(4)
+Y, Y_LAG, Y_GRAD, Y_LAG_GRAD, LAST_IMAGE = range(5)
 Y_BEFORE, IMAGE = range(2)
 
 
@@ -57,7 +57,10 @@ class Item(NamedTuple):
 
 
 class Draws(NamedTuple):
-    """The numbers of a `Layout`."""
+    """The numbers of a `Layout`. With adaptive draws, `order` is filled for each item from the step `first` on.
+
+    `width` is the length of a packed `State`.
+    """
 
     order: np.ndarray
     edges: np.ndarray
@@ -65,6 +68,9 @@ class Draws(NamedTuple):
     offset: int
     every: int
     is_quadratic: bool
+    is_adaptive: bool
+    first: int
+    width: int
 
 
 class Scratch(NamedTuple):
@@ -137,7 +143,7 @@ def take_steps(
         for j in range(low, high):
             y, t, image = duals[Y, j], tau * row_steps[j], row_dot(values, pattern, j, before, X_BAR)
             record = dual_tape[position + j - low]
-            record[Y_BEFORE], record[IMAGE] = y, image
+            record[Y_BEFORE], record[IMAGE], duals[LAST_IMAGE, j] = y, image, image
             if J_pieces is None:
                 duals[Y, j] = resolve_family(J, j, t * y + image, t)
             else:

@@ -1,6 +1,7 @@
 """The CUDA back end, for an h of the scalar family and a J of that family or logistic.
 
-`advance` and `reverse` choose a plan for the device, unless they are given one.
+`advance` and `reverse` choose a plan for the device, unless they are given one. The kernels share one order among
+all items, so adaptive draws run in torch.
 """
 
 import torch
@@ -9,6 +10,7 @@ from torch.nn.functional import pad
 
 from ...functions._terms.packed import SLOTS
 from ...operators._sparse import Sparse
+from .. import plain
 from ..plain import segments
 from ..program import Layout, Program
 from .runs import Run
@@ -32,6 +34,8 @@ def _written_out(program: Program, layout: Layout, plan: Plan) -> tuple[Program,
 
 @torch.no_grad()
 def advance(program: Program, layout: Layout, plan: Plan | None = None) -> tuple[Tensor, Tensor]:
+    if layout.is_adaptive:
+        return plain.advance(program, layout)
     state, count = program.state, len(layout.order)
     checkpoints = state.new_empty(len(state), layout.checkpoints(), state.shape[1])
     if not len(state) or not count:
@@ -51,6 +55,8 @@ def reverse(
     needs: tuple[bool, ...],
     plan: Plan | None = None,
 ) -> list[Tensor | None]:
+    if layout.is_adaptive:
+        return plain.reverse(program, layout, checkpoints, state_grad, needs)
     items = len(state_grad)
     if not items:
         return [tensor.new_zeros(tensor.shape) if need else None for tensor, need in zip(program, needs)]
