@@ -116,8 +116,8 @@ def loop(options: argparse.Namespace) -> None:
 def memory(options: argparse.Namespace) -> None:
     work, counts = workload("100", options.quick), (50, 1000)
 
-    def peak(backward: str, epochs: int) -> str:
-        layer = rpd.RPDLayer(epochs, backward=backward)
+    def peak(mode: str, epochs: int) -> str:
+        layer = rpd.RPDLayer(epochs, sampling=mode) if mode == "adaptive" else rpd.RPDLayer(epochs, backward=mode)
 
         def project(c: Tensor, G: Tensor, h: Tensor) -> Tensor:
             return layer(rpd.Problem(G, fn.Box(upper=h), fn.SquaredL2(center=c))).x

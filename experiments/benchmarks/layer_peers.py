@@ -14,7 +14,7 @@ from .layer_forms import QP, Form, Matrix
 from .layer_workloads import Function, Workload
 
 TOLERANCES = [10.0**-power for power in range(3, 11)]
-EPOCHS = [10, 15, 20, 30, 40, 50, 70, 100, 150, 200, 300, 500, 1000, 2000, 5000]
+EPOCHS = [10, 15, 20, 25, 30, 40, 50, 70, 100, 150, 200, 300, 500, 1000, 2000, 5000]
 # Beyond this many variables the dense factors of an active-set method take minutes.
 _MOST_DENSE_VARIABLES = 1000
 
@@ -35,14 +35,14 @@ def _label(*parts: Any) -> str:
     return ", ".join(str(part).removeprefix("torch.") for part in parts if part)
 
 
-def _ours(option: str, values: list[Any], work: Workload, device: torch.device) -> Ladders:
+def _ours(option: str, values: list[Any], work: Workload, device: torch.device, **fixed: str) -> Ladders:
     for dtype in (torch.float32, torch.float64):
         usable = [value for value in values if value >= 5 * torch.finfo(dtype).eps]
         yield [
             Setting(
                 _label(f"{option}={value:g}", dtype),
                 dtype,
-                functools.partial(work.ours, **{option: value}),
+                functools.partial(work.ours, **{option: value}, **fixed),
                 value == values[0],
             )
             for value in usable
@@ -183,6 +183,7 @@ Contender = Callable[[Workload, torch.device], Ladders]
 OURS: dict[str, Contender] = {
     "implicit": functools.partial(_ours, "tol", TOLERANCES),
     "unrolled": functools.partial(_ours, "epochs", EPOCHS),
+    "adaptive": functools.partial(_ours, "epochs", EPOCHS, sampling="adaptive"),
 }
 PEERS: dict[str, Contender] = {"moreau": _moreau, "proxsuite": _proxsuite, "qpth": _qpth, "cvxpylayers": _cvxpylayers}
 

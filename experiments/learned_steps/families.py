@@ -107,18 +107,21 @@ def _differences(side: int) -> scipy.sparse.csr_array:
     return matrix
 
 
-def tv(random: np.random.Generator, size: int, variant: str) -> Batch:
-    """Denoising of 17 x 17 patches of scikit-image's photographs. Larger: 33 x 33. Shifted: textures, more noise.
-
-    Training and evaluation use different photographs.
-    """
-    side, noise = 33 if variant == "larger" else 17, 0.2 if variant == "shifted" else 0.1
+def cut_patches(random: np.random.Generator, size: int, variant: str, side: int) -> np.ndarray:
+    """(size, side²). Training and evaluation use different photographs, and "shifted" takes textures."""
     sources = {"training": ("astronaut", "coffee", "coins"), "shifted": ("brick", "grass", "gravel")}
     patches = []
     for name in random.choice(sources.get(variant, ("camera", "chelsea", "rocket")), size):
         top, left = (random.integers(length - side) for length in _image(name).shape)
         patches.append(_image(name)[top : top + side, left : left + side].ravel())
-    noisy, A = np.stack(patches) + noise * random.normal(size=(size, side * side)), _differences(side)
+    return np.stack(patches)
+
+
+def tv(random: np.random.Generator, size: int, variant: str) -> Batch:
+    """Denoising of 17 x 17 patches of scikit-image's photographs. Larger: 33 x 33. Shifted: textures, more noise."""
+    side, noise = 33 if variant == "larger" else 17, 0.2 if variant == "shifted" else 0.1
+    noisy = cut_patches(random, size, variant, side) + noise * random.normal(size=(size, side * side))
+    A = _differences(side)
     return Batch("tv", A, _zeros(size, A.shape[0]), torch.from_numpy(noisy), 0.1, blocks=4)
 
 

@@ -28,13 +28,14 @@ def scheduled(reference: Reference, schedule: torch.nn.Module, epochs: int) -> f
 
 @torch.no_grad()
 def curves(reference: Reference, schedule: torch.nn.Module, epochs: int) -> Tensor:
-    """The relative suboptimality and duality gap after each epoch: (2, epochs)."""
+    """The relative suboptimality, the relative duality gap and the share of blocks in a sweep: (3, epochs)."""
     layer, seen = rpd.RPDLayer(epochs, schedule=schedule), list[rpd.Progress]()
     for generator in _generators():
         layer(reference.batch.problem(), generator=generator, callback=seen.append)
     errors = [reference.suboptimality(progress.solution.x).mean() for progress in seen]
     gaps = [(progress.solution.gap / reference.optimum).mean() for progress in seen]
-    return torch.tensor([errors, gaps]).unflatten(1, (ORDERS, epochs)).mean(1)
+    shares = [1.0 if progress.share is None else progress.share.mean() for progress in seen]
+    return torch.tensor([errors, gaps, shares]).unflatten(1, (ORDERS, epochs)).mean(1)
 
 
 def paper(reference: Reference, epochs: int) -> float:

@@ -24,6 +24,9 @@ class State(NamedTuple):
     def packed(self) -> Tensor:
         return torch.cat(self, -1)
 
+    def detached(self) -> "State":
+        return State(*[v.detach() for v in self])
+
     @staticmethod
     def unpacked(packed: Tensor, m: int, n: int) -> "State":
         averaged = int(packed.shape[-1] > 3 * n + m)

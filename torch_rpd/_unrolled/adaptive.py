@@ -18,6 +18,10 @@ from .guard import Guard
 
 # A row rests if it responds less than this share of the mean row. A prox by Moreau's identity never gives exactly 0.
 _RESTING = 0.01
+# The balance moves in whole levels, so that it is constant under a small change of the data.
+_LEVEL, _LEAST_FACTOR, _MOST_FACTOR = 1.25, 1 / 64, 64.0
+# The moves of the first epochs say more about the start than about the problem's conditioning.
+_SETTLING_EPOCHS = 3
 
 
 class AdaptiveDraws:
@@ -45,7 +49,7 @@ class AdaptiveDraws:
         # Of each row: <A_j, x̄> at its last visit, and how far x has travelled since. Of each block: the stages since.
         self.images, self.travel = torch.zeros_like(y), torch.zeros_like(y)
         self.age = y.new_zeros(*y.shape[:-1], self.blocks, dtype=torch.int64)
-        self.previous = state
+        self.previous, self.factor = state, torch.ones_like(state.x[..., :1].detach())
         self.guard = None if safe_steps is None else Guard(self.plan, safe_steps, state)
 
     def begin_stage(self, state: State, weight: Tensor | None) -> State:
@@ -60,7 +64,7 @@ class AdaptiveDraws:
             state, self.previous = _extrapolated(state, self.previous, momentum, weight), state
         rule = self.plan.draw_rule(epoch)
         with torch.no_grad():
-            self.x, self.is_visited = state.x.detach(), torch.zeros_like(self.images, dtype=torch.bool)
+            self.origin, self.is_visited = state.detached(), torch.zeros_like(self.images, dtype=torch.bool)
             is_moving = self._is_moving(state, rule) if epoch else self.age == 0
             self.sets = self._sets(is_moving, rule, epoch).to(state.x.dtype)
         return state
@@ -69,9 +73,9 @@ class AdaptiveDraws:
         """The plan's table for sweeps of each item's length."""
         table = self.plan.steps(first, blocks_drawn(self.sets, order) if self.plan.reads_order else order, state)
         table = table if self.guard is None else self.guard.steps(table)
-        self.tau = table[..., -1, :1].detach() * self.plan.row_steps.detach()
-        share = self.sets[..., LENGTH, None] / self.blocks
-        return table * torch.stack([torch.ones_like(share), share, share], -1)
+        share, last = self.sets[..., LENGTH, None] / self.blocks, table[..., -1, :].detach()
+        self.tau = last[..., :1] / self.factor * self.plan.row_steps.detach()
+        return table * torch.stack([1 / self.factor, share * self.factor, share], -1)
 
     def record(self, images: Tensor) -> None:
         is_missing = images.isnan()
@@ -79,11 +83,27 @@ class AdaptiveDraws:
 
     def end_stage(self, state: State) -> State:
         if self.end < self.total:
-            step = (state.x.detach() - self.x).norm(dim=-1, keepdim=True)
+            step = (state.x.detach() - self.origin.x).norm(dim=-1, keepdim=True)
             self.travel = torch.where(self.is_visited, 0.0, self.travel) + step
             self.age = (self.age + 1) * self._any_row(~self.is_visited)
+            if self.plan.estimated_balance is not None and self.end >= _SETTLING_EPOCHS * self.blocks:
+                self._rebalance(state, step, self.plan.estimated_balance)
         # The measure needs an image of every row.
         return state if self.guard is None or self.end < self.blocks else self.guard.checked(state, self.images)
+
+    def detach(self) -> None:
+        """Let no gradient pass to the stages so far."""
+        self.previous = self.previous.detached()
+        if self.guard is not None:
+            self.guard.best, self.guard.undone = self.guard.best.detached(), self.guard.undone.detach()
+
+    def _rebalance(self, state: State, x_way: Tensor, estimate: Tensor) -> None:
+        """Move `factor`·`estimate` one level towards ‖Δy‖/‖Δx‖ of this stage, with y weighted by the row steps."""
+        y_way = (self.plan.row_steps.detach() * (state.y.detach() - self.origin.y).square()).sum(-1, keepdim=True)
+        ratio = y_way.sqrt() / (x_way * estimate.detach() * self.factor)
+        is_resolved = x_way > 100 * torch.finfo(self.plan.saddle.dtype).eps * self.origin.x.norm(dim=-1, keepdim=True)
+        change = (ratio > _LEVEL).to(ratio.dtype) - ((ratio < 1 / _LEVEL) & (y_way > 0)).to(ratio.dtype)
+        self.factor = (self.factor * _LEVEL ** (change * is_resolved)).clamp(_LEAST_FACTOR, _MOST_FACTOR)
 
     def _any_row(self, flags: Tensor) -> Tensor:
         """(..., m) → (..., p)."""

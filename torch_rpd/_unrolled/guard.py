@@ -7,12 +7,17 @@ from .._support.state import State
 from ..schedules._base import Plan
 
 # Trained steps raise the squared residual on purpose for an epoch or two, but by less than this.
-_MOST_GROWTH = 30.0
-LOG = []
+_MOST_GROWTH = 10.0
+# Growth is counted from no lower than this share of the first residual. Below it, a jump is a resting block that has
+# begun to move, or rounding.
+_SETTLED = 1e-5
 
 
 class Guard:
-    """`has_fallen` (..., 1) marks the items on safe steps, and `went_back` those that fell at the last check."""
+    """`has_fallen` (..., 1) marks the items on safe steps, and `went_back` those that fell at the last check.
+
+    `undone` (..., 1) is the log of the squared distance that an item was taken back, and 0 if it has not fallen.
+    """
 
     def __init__(self, plan: Plan, safe_steps: Tensor, start: State) -> None:
         self.saddle, self.safe_steps, self.best = plan.saddle, safe_steps, start
@@ -20,6 +25,8 @@ class Guard:
         self.tau, self.eta = tau * plan.row_steps.detach(), 1 / tau
         self.least = torch.full_like(start.x[..., :1].detach(), torch.inf)
         self.has_fallen = self.went_back = self.least < 0
+        self.settled: Tensor | None = None
+        self.undone = torch.zeros_like(self.least)
 
     def steps(self, table: Tensor) -> Tensor:
         return torch.where(self.has_fallen.unsqueeze(-1), self.safe_steps, table)
@@ -37,9 +44,13 @@ class Guard:
 
     def checked(self, state: State, images: Tensor) -> State:
         residual = self._residual(state, images)
-        LOG.append(residual)
-        self.went_back = ~(residual <= _MOST_GROWTH * self.least) & ~self.has_fallen
+        self.settled = _SETTLED * residual if self.settled is None else self.settled
+        self.went_back = ~(residual <= _MOST_GROWTH * self.least.maximum(self.settled)) & ~self.has_fallen
         self.has_fallen = self.has_fallen | self.went_back
+        if torch.is_grad_enabled():
+            ways = state.x - self.best.x, state.y - self.best.y
+            distance = self._squared_length(*[torch.where(self.went_back, way, 0.0) for way in ways])
+            self.undone = self.undone + torch.where((distance > 0) & distance.isfinite(), distance, 1.0).log()
         is_best = residual < self.least
         self.least = torch.where(is_best, residual, self.least)
         self.best = State(*[torch.where(is_best, new, old) for new, old in zip(state[:4], self.best)], *state[4:])

@@ -26,7 +26,9 @@ def _encoded(layout: Layout) -> list[list[int]]:
 def _decoded(order: Tensor, indptr: Tensor | None, indices: Tensor | None, *lists: list[int]) -> Layout:
     runs, h, J, (steps_per_row, offset, every, is_adaptive) = lists
     blocks = Blocks(tuple(zip(runs[::2], runs[1::2])))
-    return Layout(order, indptr, indices, blocks, as_pieces(h), as_pieces(J), steps_per_row, offset, every, bool(is_adaptive))
+    return Layout(
+        order, indptr, indices, blocks, as_pieces(h), as_pieces(J), steps_per_row, offset, every, bool(is_adaptive)
+    )
 
 
 class _Advance(torch.autograd.Function):

@@ -23,6 +23,9 @@ from .._support.modes import full_precision
 from .._support.sampling import check_generator, draw_seed
 from .._support.state import State
 from .._support.tensors import divide
+from ..operators import Custom, Operator
+from ..operators._dense import Dense
+from ..operators._sparse import Sparse
 from ..schedules import Blockwise, Learned
 from ..schedules._base import Schedule
 from .run import Unrolling
@@ -32,6 +35,8 @@ _LOOKAHEAD = 5
 _BLOWN_UP = 0.9
 # The search for the draws' rule: how far it looks to each side, and its longest step in units of the learning rate.
 _PROBE, _SEARCH_RATE = 0.7, 3.0
+# On problems with this multiple of A, a schedule with draws is trained to stay this far below Blockwise's loss.
+_HARDER, _LEAD = 2.0, math.log(2.0)
 
 
 def _log_error(saddle: Saddle, x: Tensor, y: Tensor, is_y_judged: bool) -> Tensor:
@@ -59,8 +64,18 @@ def _later_dual(saddle: Saddle, schedule: Learned, backend: str) -> Tensor:
     return run.advance(run.start(None, None), run.total).y
 
 
+def _scaled(A: Operator, factor: float, prototype: Tensor) -> Operator:
+    if isinstance(A, (Dense, Sparse)):
+        return A.with_values(factor * A.values)
+    scaled = Custom(lambda x: factor * A.forward(x), lambda y: factor * A.adjoint(y), A.shape)
+    scaled.batch_shape, scaled.norm = A.batch_shape, factor * A._squared_norm(prototype).sqrt()
+    return scaled
+
+
 def _cut_from_graph(run: Unrolling, state: State) -> State:
-    state = State(*[v.detach() for v in state])
+    state = state.detached()
+    if run.adaptive is not None:
+        run.adaptive.detach()
     if run.weight is None:
         return state
     # A lag is the sum of the weights times a distance; the distance is what becomes a constant.
@@ -122,30 +137,36 @@ class _Trainer:
         self.optimizer = torch.optim.Adam(self.parameters, lr)
         self.record = _Record(seed, _copied(schedule))
 
-    def task(self, problem: Problem) -> _Task:
-        saddle, is_y_judged = problem._lower(), self.loss == "gap"
+    def task(self, saddle: Saddle) -> _Task:
         warn_of_nan_items(saddle)
-        return _Task(saddle, None if is_y_judged else _later_dual(saddle, self.schedule, self.backend))
+        return _Task(saddle, None if self.loss == "gap" else _later_dual(saddle, self.schedule, self.backend))
 
-    def losses(self, task: _Task, seed: int, length: int) -> Iterator[Tensor]:
+    def losses(self, task: _Task, seed: int, length: int, other: Schedule | None = None) -> Iterator[Tensor]:
         """The loss after each `length` epochs and at the horizon. No gradient passes from one stretch to the next."""
-        (saddle, later), epochs = task, self.schedule.epochs
-        run = _unrolling(self.schedule, saddle, epochs, seed, self.backend, self.schedule._sampling)
+        (saddle, later), epochs, schedule = task, self.schedule.epochs, other or self.schedule
+        run = _unrolling(schedule, saddle, epochs, seed, self.backend, schedule._sampling)
         state = run.start(None, None)
         for stop in [*range(length, epochs, length), epochs]:
             state = run.advance(state, stop * run.blocks)
             x, y = run.output(state)
-            yield _log_error(saddle, x, y if later is None else later, later is None)
+            loss = _log_error(saddle, x, y if later is None else later, later is None)
+            if run.adaptive is not None and run.adaptive.guard is not None:
+                # The loss cannot see the steps that the guard undid. This adds no value, only a slope away from them.
+                undone = run.adaptive.guard.undone.nanmean()
+                loss = loss + (undone - undone.detach())
+            yield loss
             state = _cut_from_graph(run, state)
 
     def update(self, problem: Problem, lr: float, clip: float, length: int) -> None:
         """One step of Adam on the sum of the stretches' losses, unless its gradient is not finite."""
         self.optimizer.zero_grad()
-        task, seed = self.task(problem), self.record.seed + len(self.record.loss)
+        task, seed = self.task(problem._lower()), self.record.seed + len(self.record.loss)
         with torch.enable_grad():
             for loss in self.losses(task, seed, length):
                 # The stretches share the plan's graph; and the problem's own tensors must get no gradient.
                 loss.backward(inputs=self.parameters, retain_graph=True)
+            if self.schedule.draw_rule is not None and len(self.record.loss) % 4 == 1:
+                self.resist_shift(task.saddle, seed)
         self.record.loss.append(loss.item())
         if torch.nn.utils.clip_grad_norm_(self.parameters, clip).isfinite():
             self.optimizer.param_groups[0]["lr"] = lr
@@ -155,6 +176,18 @@ class _Trainer:
         self.optimizer.zero_grad()
         if self.schedule.draw_rule is not None and len(self.record.loss) % 2:
             self.search(self.schedule.draw_rule, len(self.record.loss) // 2, task, seed, lr)
+
+    def resist_shift(self, saddle: Saddle, seed: int) -> None:
+        """Add the gradient of the loss on a harder batch, unless the schedule is well ahead of `Blockwise()` there.
+
+        A larger A means a weaker regulariser or tighter constraints, and so more free coordinates at the solution.
+        """
+        task = self.task(saddle._replace(A=_scaled(saddle.A, _HARDER, saddle.prototype)))
+        with torch.no_grad():
+            (default,) = self.losses(task, seed, self.schedule.epochs, Blockwise())
+        (loss,) = self.losses(task, seed, self.schedule.epochs)
+        if loss > default - _LEAD:
+            loss.backward(inputs=self.parameters)
 
     @torch.no_grad()
     def search(self, rule: Tensor, turn: int, task: _Task, seed: int, lr: float) -> None:
@@ -169,7 +202,7 @@ class _Trainer:
     @torch.no_grad()
     def validate(self, problems: list[Problem], length: int) -> list[float]:
         """The mean loss after each `length` epochs, always with the same orders of the blocks."""
-        runs = [self.losses(self.task(problem), seed, length) for seed, problem in enumerate(problems)]
+        runs = [self.losses(self.task(problem._lower()), seed, length) for seed, problem in enumerate(problems)]
         curve = torch.stack([torch.stack(list(run)).cpu() for run in runs]).mean(0).nan_to_num(math.inf).tolist()
         if curve[-1] < min(self.record.validation, default=math.inf):
             self.record.best = _copied(self.schedule)
@@ -257,7 +290,7 @@ def train_schedule(
         if writer is not None:
             if errors is None:
                 with torch.no_grad():
-                    errors = [error.item() for error in trainer.losses(trainer.task(problem), 0, 1)]
+                    errors = [error.item() for error in trainer.losses(trainer.task(problem._lower()), 0, 1)]
             else:
                 writer.add_scalar("loss/validation", errors[-1], step)
             _write_curves(writer, step, schedule, errors)

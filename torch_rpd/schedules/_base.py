@@ -31,10 +31,12 @@ class Plan:
     steps_per_row: int = 1
     # If set, `steps` is asked anew at each multiple of this, so that it can react to the state.
     span: int | None = None
-    # The next three serve adaptive draws. `steps` gets each item's blocks only if it reads them.
+    # The rest serve adaptive draws. `steps` gets each item's blocks only if it reads them.
     reads_order: bool = False
     # After e epochs, the next working set is kept for e // `renewals` epochs, and at least one.
     renewals: int = 4
+    # The balance (..., 1) that the steps are multiples of, if it is a guess that the iterates may correct.
+    estimated_balance: Tensor | None = None
     # The row (..., 1, 3) that an item falls back on, if the plan's own steps may diverge.
     safe_steps: Tensor | None = None
 

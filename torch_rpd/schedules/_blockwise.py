@@ -51,7 +51,7 @@ class Blockwise(Schedule):
     """η = p·w, τ_i = ‖A_i‖²/w and q = p, for p blocks A_i and the balance w. Any w > 0 converges.
 
     `balance` is a number, a tensor (a scalar, or (B, 1) for one per problem; an `nn.Parameter` is trained), or None to
-    estimate it from the data.
+    estimate it from the data. With adaptive draws, an estimated balance also follows the iterates.
     """
 
     def __init__(self, balance: Any = None) -> None:
@@ -80,7 +80,9 @@ class Blockwise(Schedule):
         row_steps, balance = block_steps(saddle), self._given_balance(saddle)
         if balance is None:
             balance = default_balance(saddle, row_steps)
-        return ConstantPlan(saddle, row_steps, step_table(balance, saddle.blocks.number))
+        plan = ConstantPlan(saddle, row_steps, step_table(balance, saddle.blocks.number))
+        plan.estimated_balance = balance if self.balance is None else None
+        return plan
 
     def extra_repr(self) -> str:
         return f"balance={self.balance}"

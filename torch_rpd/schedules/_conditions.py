@@ -13,6 +13,7 @@ from .._support.tensors import INF
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ._base import Plan, Schedule
+from ._blockwise import block_steps
 from ._distances import squared_norm
 
 
@@ -76,6 +77,16 @@ def _theorem_7(s: _Sequences, p: int, square: Tensor, modulus: Tensor) -> list[_
     ]
 
 
+def _block_norm(s: _Sequences, plan: Plan, square: Tensor, is_adaptive: bool) -> list[_Condition]:
+    """`square` is the largest ‖A_i‖²/row_steps. A sweep of k blocks puts k for p on both sides, which cancels."""
+    p = plan.saddle.blocks.number
+    conditions = [_Condition("extrapolation", s.q, "=", p), _Condition("block norm", s.eta * s.tau, "≥", p * square)]
+    for epoch in range(1, s.q.shape[-1] // p if is_adaptive else 0):
+        if (momentum := plan.momentum(epoch)) is not None:
+            conditions.append(_Condition("momentum", momentum.reshape(1), "=", 0.0, epoch * p + 1))
+    return conditions
+
+
 def _read_plan(plan: Plan, steps: int) -> Tensor:
     """(..., steps, 4)."""
     x, y = (v.expand(*plan.saddle.batch, v.shape[-1]) for v in plan.start(None, None))
@@ -117,7 +128,7 @@ def broken_conditions(
     problem: Problem,
     steps: int,
     *,
-    theorem: int,
+    theorem: int | str,
     norm: float | None = None,
     modulus: float | None = None,
 ) -> dict[str, int]:
@@ -127,10 +138,13 @@ def broken_conditions(
     empty if all hold. `schedule` may be a function t ↦ (τ, η, q, γ). Steps that differ by row count as a rescaling
     of y, and steps that react to the iterates are read at the starting point. `norm` and `modulus` replace the ‖A‖
     and the strong convexity of f's conjugate that are worked out.
+
+    `theorem="block norm"` checks the condition of `Blockwise` and of adaptive draws, for k blocks in a sweep. Its keys
+    are "block norm" (η·τ_i ≥ k·‖A_i‖²), "extrapolation" (q = k) and "momentum" (none); `norm` then bounds each ‖A_i‖.
     """
     check_problem(problem)
     check_count("steps", steps)
-    check_choice("theorem", theorem, (3, 7, 11))
+    check_choice("theorem", theorem, (3, 7, 11, "block norm"))
     given = problem._lower()
     (m, _), p, prototype = given.A.shape, given.blocks.number, given.prototype
     if isinstance(schedule, Schedule):
@@ -144,11 +158,15 @@ def broken_conditions(
         smallest = torch.nn.functional.pad(values, (0, 1), value=INF).amin(-1, keepdim=True)
         return smallest.double().clamp(max=torch.finfo(torch.float32).max)
 
-    if norm is None:
+    if norm is None and theorem == "block norm":
+        square = 1 / least(plan.row_steps / block_steps(given))
+    elif norm is None:
         square = squared_norm(plan.saddle, _squared_spectral_norm(given, plan.row_steps)).double()
     else:
         square = check_positive("norm", norm) ** 2 / least(plan.row_steps)
-    if theorem == 7:
+    if theorem == "block norm":
+        conditions = _block_norm(sequences, plan, square, getattr(schedule, "_sampling", None) == "adaptive")
+    elif theorem == 7:
         each = (
             given.J.modulus(prototype) + prototype.new_zeros(m)
             if modulus is None

@@ -55,10 +55,7 @@ class _LearnedPlan(Plan):
         if schedule.network is not None:
             self.span, self.features = self.blocks, Features(saddle, self.row_steps, self.balance)
         self.reads_order, self.renewals = schedule.block_factors is not None, 16
-
-    @property
-    def safe_steps(self) -> Tensor:  # type: ignore[override]
-        return step_table(self.balance, self.blocks)
+        self.safe_steps = step_table(self.balance, self.blocks)
 
     def draw_rule(self, epoch: int) -> DrawRule:
         if self.schedule.draw_rule is None or epoch >= self.schedule.epochs:
@@ -90,6 +87,8 @@ class _LearnedPlan(Plan):
         table = step_table(self.balance * _tamed(log_balance).exp(), self.blocks)
         slack = _slack(log_slack, schedule.safe)
         reach = _saturated(_tamed(log_extrapolation), _MOST_LOG_EXTRAPOLATION).exp()
+        # Extrapolating further magnifies a dual step, and with many blocks that diverges unless the step shrinks.
+        slack = slack if schedule.momentum is None else slack * reach.clamp(min=1)
         return table * torch.stack([slack, torch.ones_like(slack), reach], -1)
 
     def weights(self, first: int, count: int) -> Tensor:
@@ -122,7 +121,8 @@ class Learned(Schedule):
     `per_epoch`: how many sets of factors an epoch has; p gives one for each step.
     `blocks`: the number of blocks of every problem, to train a further b and s for each block.
     `extrapolation`: train e as well, between 1/2 and 2. It needs `safe=False`.
-    `averaging`: return a weighted average of the iterates and train the weights, which start equal.
+    `averaging`: return a weighted average of the iterates and train the weights, which start equal, or with `draws`
+    grow by a factor e from one set of factors to the next.
     `conditioned`: let a small network correct the factors each epoch, from the problem and the progress so far.
     `draws`: make the schedule for `sampling="adaptive"`, and train a momentum between epochs. `train_schedule` then
     also searches for the rule of the draws, and trains for problems that are somewhat harder than those it sees.
@@ -152,7 +152,8 @@ class Learned(Schedule):
         slots = self.epochs * self.per_epoch
         self.log_balance, self.log_slack = _zeros(slots), _zeros(slots)
         self.log_extrapolation = _zeros(slots) if extrapolation else None
-        self.weight_growth = _zeros(slots) if averaging else None
+        # Under equal weights, training first learns steps that oscillate and leave the rest to the average.
+        self.weight_growth = torch.nn.Parameter(torch.full((slots,), float(draws))) if averaging else None
         self.block_factors = None if self.blocks is None else _zeros(self.blocks, 2)
         self.network = StepNetwork(3 if extrapolation else 2) if conditioned else None
         self._sampling, self.momentum = ("adaptive", _zeros(self.epochs)) if draws else ("shuffle", None)
@@ -200,10 +201,17 @@ class Learned(Schedule):
             return factors
         epochs = torch.arange(len(growth), device=growth.device) // self.per_epoch
         rule = _draw_rule(self.draw_rule, epochs / self.epochs)._asdict()
-        return factors | {"momentum": _tamed(momentum).tanh()} | {k: v + torch.zeros_like(growth) for k, v in rule.items()}
+        return (
+            factors | {"momentum": _tamed(momentum).tanh()} | {k: v + torch.zeros_like(growth) for k, v in rule.items()}
+        )
 
     def _settings(self) -> dict[str, int]:
-        return {"epochs": self.epochs, "safe": self.safe, "per_epoch": self.per_epoch, "draws": self.momentum is not None}
+        return {
+            "epochs": self.epochs,
+            "safe": self.safe,
+            "per_epoch": self.per_epoch,
+            "draws": self.momentum is not None,
+        }
 
     def get_extra_state(self) -> Tensor:
         """The format version and the settings that give the parameters their meaning, as a tensor like the rest."""

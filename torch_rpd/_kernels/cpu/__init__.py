@@ -72,9 +72,7 @@ def advance(program: Program, layout: Layout) -> tuple[Tensor, Tensor]:
     call, states = _Call(program, layout), program.state.numpy(force=True).copy()
     checkpoints = np.empty((len(states), layout.checkpoints(), states.shape[1]), states.dtype)
     checkpoints[..., call.width :] = states[:, None, call.width :]
-    threads.run(
-        lambda *bounds: advance_items(*call.arguments(False), states, checkpoints, *bounds), call.ranges
-    )
+    threads.run(lambda *bounds: advance_items(*call.arguments(False), states, checkpoints, *bounds), call.ranges)
     return torch.from_numpy(states), torch.from_numpy(checkpoints)
 
 
