@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._problem.problem import Saddle
 from .._support.checks import check_choice, check_count
@@ -79,10 +80,10 @@ class _LearnedPlan(Plan):
         raw, horizon = self.raw[trained, :3], schedule.epochs * self.blocks
         if schedule.block_factors is not None:
             factors = schedule.block_factors.to(raw)[order.to(raw.device, non_blocking=True).long()]
-            raw = raw + torch.nn.functional.pad(factors, (0, 1))
+            raw = raw + pad(factors, (0, 1))
         if schedule.network is not None and self.features is not None and first < horizon:
             raw = raw + schedule.network(self.features(state, first / horizon)).unsqueeze(-2)
-        later = torch.nn.functional.pad(_tamed(self.raw[:, :1]).mean(0), (0, 2))
+        later = pad(_tamed(self.raw[:, :1]).mean(0), (0, 2))
         log_balance, log_slack, log_extrapolation = torch.where((slots > trained)[:, None], later, raw).unbind(-1)
         table = step_table(self.balance * _tamed(log_balance).exp(), self.blocks)
         slack = _slack(log_slack, schedule.safe)
@@ -122,7 +123,7 @@ class Learned(Schedule):
     `blocks`: the number of blocks of every problem, to train a further b and s for each block.
     `extrapolation`: train e as well, between 1/2 and 2. It needs `safe=False`.
     `averaging`: return a weighted average of the iterates and train the weights, which start equal, or with `draws`
-    grow by a factor e from one set of factors to the next.
+    grow by a factor 2.7 an epoch.
     `conditioned`: let a small network correct the factors each epoch, from the problem and the progress so far.
     `draws`: make the schedule for `sampling="adaptive"`, and train a momentum between epochs. `train_schedule` then
     also searches for the rule of the draws, and trains for problems that are somewhat harder than those it sees.
@@ -152,8 +153,10 @@ class Learned(Schedule):
         slots = self.epochs * self.per_epoch
         self.log_balance, self.log_slack = _zeros(slots), _zeros(slots)
         self.log_extrapolation = _zeros(slots) if extrapolation else None
-        # Under equal weights, training first learns steps that oscillate and leave the rest to the average.
-        self.weight_growth = torch.nn.Parameter(torch.full((slots,), float(draws))) if averaging else None
+        # With draws, weights are by whole epochs and start at the end. Otherwise training tends to settle on steps that
+        # oscillate, and leaves the rest to the average.
+        growth = torch.nn.Parameter(torch.ones(self.epochs)) if draws else _zeros(slots)
+        self.weight_growth = growth if averaging else None
         self.block_factors = None if self.blocks is None else _zeros(self.blocks, 2)
         self.network = StepNetwork(3 if extrapolation else 2) if conditioned else None
         self._sampling, self.momentum = ("adaptive", _zeros(self.epochs)) if draws else ("shuffle", None)
@@ -180,8 +183,11 @@ class Learned(Schedule):
 
     def _raw_table(self) -> Tensor:
         """(slots, 5). As one tensor, each parameter is in every graph, which DistributedDataParallel insists on."""
-        momentum = None if self.momentum is None else self.momentum.repeat_interleave(self.per_epoch)
-        columns = self.log_balance, self.log_slack, self.log_extrapolation, self.weight_growth, momentum
+        growth, momentum = self.weight_growth, None
+        if self.momentum is not None:
+            momentum = self.momentum.unsqueeze(-1).expand(-1, self.per_epoch).flatten()
+            growth = None if growth is None else pad(growth.unsqueeze(-1), (0, self.per_epoch - 1)).flatten()
+        columns = self.log_balance, self.log_slack, self.log_extrapolation, growth, momentum
         return torch.stack([torch.zeros_like(self.log_balance) if v is None else v for v in columns], -1)
 
     def factors(self) -> dict[str, Tensor]:
