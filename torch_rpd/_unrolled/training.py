@@ -35,6 +35,8 @@ _LOOKAHEAD = 5
 _BLOWN_UP = 0.9
 # The search for the draws' rule: how far it looks to each side, and its longest step in units of the learning rate.
 _PROBE, _SEARCH_RATE = 0.7, 3.0
+# Past this norm the steps magnify any change, and the gradient is noise. Training then heads back towards 0, the start.
+_CHAOTIC = 50.0
 # On problems with this multiple of A, a schedule with draws is trained to stay this far below Blockwise's loss.
 _HARDER, _LEAD = 2.0, math.log(2.0)
 
@@ -168,7 +170,12 @@ class _Trainer:
             if self.schedule.draw_rule is not None and len(self.record.loss) % 4 == 1:
                 self.resist_shift(task.saddle, seed)
         self.record.loss.append(loss.item())
-        if torch.nn.utils.clip_grad_norm_(self.parameters, clip).isfinite():
+        norm = torch.nn.utils.clip_grad_norm_(self.parameters, clip)
+        if self.schedule.draw_rule is not None and norm > _CHAOTIC and norm.isfinite():
+            for parameter in self.parameters:
+                parameter.grad = None if parameter is self.schedule.weight_growth else parameter.detach().clone()
+            torch.nn.utils.clip_grad_norm_(self.parameters, clip)
+        if norm.isfinite():
             self.optimizer.param_groups[0]["lr"] = lr
             self.optimizer.step()
         else:
