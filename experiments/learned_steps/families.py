@@ -1,6 +1,7 @@
 """Four families of problems. Each can be drawn as it is trained on, larger, or from shifted data."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -30,6 +31,8 @@ class Batch(NamedTuple):
     center: Tensor
     weight: float = 1.0
     blocks: int | None = None
+    # For tv, the same differences as an operator, which the layer then takes in place of `A`.
+    grid: rpd.operators.Operator | None = None
 
     def problem(self) -> rpd.Problem:
         f: fn.Function
@@ -43,7 +46,7 @@ class Batch(NamedTuple):
                 fn.L1(self.weight) if self.kind == "tv" else fn.Box(upper=self.target),
                 fn.SquaredL2(1.0, self.center),
             )
-        return rpd.Problem(self.A, f, h, blocks=self.blocks)
+        return rpd.Problem(self.grid or self.A, f, h, blocks=self.blocks)
 
 
 def _zeros(*shape: int) -> Tensor:
@@ -125,6 +128,13 @@ def tv(random: np.random.Generator, size: int, variant: str) -> Batch:
     return Batch("tv", A, _zeros(size, A.shape[0]), torch.from_numpy(noisy), 0.1, blocks=4)
 
 
+def tv_grid(random: np.random.Generator, size: int, variant: str) -> Batch:
+    """The problems of `tv` as `TVLayer` states them: one block, which adaptive draws step in the grid's metric."""
+    batch = tv(random, size, variant)
+    side = math.isqrt(batch.center.shape[-1])
+    return batch._replace(blocks=None, grid=rpd.operators.FiniteDifferences((side, side)))
+
+
 Family = Callable[[np.random.Generator, int, str], Batch]
 
 
@@ -134,6 +144,7 @@ def _in_blocks(family: Family, blocks: int | None) -> Family:
 
 MAIN_FAMILIES: dict[str, Family] = {"lasso": lasso, "projection": projection, "svm": svm, "tv": tv}
 FAMILIES = MAIN_FAMILIES | {
+    "tv_grid": tv_grid,
     "lasso_rows": _in_blocks(lasso, None),
     "projection_8": _in_blocks(projection, 8),
     "svm_8": _in_blocks(svm, 8),

@@ -58,7 +58,7 @@ class Reference:
         self.optimum = self._objective(torch.from_numpy(np.stack(solutions)))
 
     def _objective(self, x: Tensor) -> Tensor:
-        kind, _, target, center, weight, _ = self.batch
+        kind, _, target, center, weight, *_ = self.batch
         image, distance = product(self.batch, x), (x - center).square().sum(-1) / 2
         if kind == "lasso":
             return (image - target).square().sum(-1) / 2 + weight * x.abs().sum(-1)

@@ -15,11 +15,12 @@ from .._support.state import State
 from .._support.tensors import divide, upload
 from ..schedules._base import DrawRule, Plan
 from .guard import Guard
+from .metric import InGridMetric
 
 # A row rests if it responds less than this share of the mean row. A prox by Moreau's identity never gives exactly 0.
 _RESTING = 0.01
 # The balance moves in whole levels, so that it is constant under a small change of the data.
-_LEVEL, _LEAST_FACTOR, _MOST_FACTOR = 1.25, 1 / 64, 64.0
+_LEVEL, _LEAST_FACTOR, _MOST_FACTOR = 1.6, 1 / 64, 64.0
 # The moves of the first epochs say more about the start than about the problem's conditioning.
 _SETTLING_EPOCHS = 3
 
@@ -65,7 +66,7 @@ class AdaptiveDraws:
         rule = self.plan.draw_rule(epoch)
         with torch.no_grad():
             self.origin, self.is_visited = state.detached(), torch.zeros_like(self.images, dtype=torch.bool)
-            is_moving = self._is_moving(state, rule) if epoch else self.age == 0
+            is_moving = self._is_moving(state, rule) if epoch and self.blocks > 1 else self.age >= 0
             self.sets = self._sets(is_moving, rule, epoch).to(state.x.dtype)
         return state
 
@@ -87,7 +88,7 @@ class AdaptiveDraws:
             self.travel = torch.where(self.is_visited, 0.0, self.travel) + step
             self.age = (self.age + 1) * self._any_row(~self.is_visited)
             if self.plan.estimated_balance is not None and self.end >= _SETTLING_EPOCHS * self.blocks:
-                self._rebalance(state, step, self.plan.estimated_balance)
+                self._rebalance(state, self.plan.estimated_balance)
         # The measure needs an image of every row.
         return state if self.guard is None or self.end < self.blocks else self.guard.checked(state, self.images)
 
@@ -97,8 +98,10 @@ class AdaptiveDraws:
         if self.guard is not None:
             self.guard.best, self.guard.undone = self.guard.best.detached(), self.guard.undone.detach()
 
-    def _rebalance(self, state: State, x_way: Tensor, estimate: Tensor) -> None:
+    def _rebalance(self, state: State, estimate: Tensor) -> None:
         """Move `factor`·`estimate` one level towards ‖Δy‖/‖Δx‖ of this stage, with y weighted by the row steps."""
+        h, move = self.plan.saddle.h, state.x.detach() - self.origin.x
+        x_way = h.norm(move) if isinstance(h, InGridMetric) else move.norm(dim=-1, keepdim=True)
         y_way = (self.plan.row_steps.detach() * (state.y.detach() - self.origin.y).square()).sum(-1, keepdim=True)
         ratio = y_way.sqrt() / (x_way * estimate.detach() * self.factor)
         is_resolved = x_way > 100 * torch.finfo(self.plan.saddle.dtype).eps * self.origin.x.norm(dim=-1, keepdim=True)

@@ -17,6 +17,7 @@ from .._support.state import State
 from .._support.tensors import count_items
 from ..schedules._base import Plan
 from .adaptive import AdaptiveDraws
+from .metric import in_grid_metric
 from .stepper import Stepper, checkpoint_interval
 
 # The order is drawn in chunks of whole epochs and about this many steps, so that memory stays flat in a long run.
@@ -46,6 +47,9 @@ class Unrolling:
     """`total` steps of `plan`, with blocks drawn from `seed`. `advance` may be called for one stretch after another."""
 
     def __init__(self, plan: Plan, total: int, seed: Tensor, sampling: str, averaged: bool, backend: str) -> None:
+        # The metric has no compiled kernel.
+        if sampling == "adaptive" and plan.allows_metric and backend in ("auto", "torch"):
+            plan.saddle = in_grid_metric(plan.saddle)
         self.plan, self.total, self.seed, self.sampling, self.averaged = plan, total, seed, sampling, averaged
         self.stepper, self.blocks = Stepper(plan.saddle, backend), plan.saddle.blocks.number
         self.chunk = max(1, _CHUNK // self.blocks) * self.blocks

@@ -41,6 +41,10 @@ class Stepper:
         if packed is not None:
             self.prototype = saddle.prototype.double() if is_wide else saddle.prototype
             self.tables = [(self._flat(g.table(self.prototype), 2), g.pieces) for g in (packed.h, packed.J)]
+            # Once for all stretches: laying out a broadcast or transposed matrix copies it.
+            values = packed.A.values
+            matrix = values.unsqueeze(0) if isinstance(packed.A, Sparse) else flatten_batch(values, saddle.batch, 2)
+            self.matrix = matrix.contiguous() if self.backend == "numba" else matrix
 
     def _flat(self, tensor: Tensor, item_dims: int) -> Tensor:
         return flatten_batch(tensor.to(self.prototype.dtype), self.saddle.batch, item_dims)
@@ -68,11 +72,10 @@ class Stepper:
             return self._advance_opaque(state, steps, every)
         A, batch = self.saddle.A, self.saddle.batch
         (h, h_pieces), (J, J_pieces) = self.tables
-        values = A._tensors()[0]
         constants = [] if steps.sets is None else [steps.sets, torch.full_like(state.y.detach(), torch.nan)]
         packed = torch.cat([*state, *constants], -1)
         program = Program(
-            values.unsqueeze(0) if isinstance(A, Sparse) else flatten_batch(values, batch, 2),
+            self.matrix,
             h,
             J,
             self._flat(steps.row_steps, 1),

@@ -23,12 +23,10 @@ from .._support.modes import full_precision
 from .._support.sampling import check_generator, draw_seed
 from .._support.state import State
 from .._support.tensors import divide
-from ..operators import Custom, Operator
-from ..operators._dense import Dense
-from ..operators._sparse import Sparse
 from ..schedules import Blockwise, Learned
 from ..schedules._base import Schedule
 from .run import Unrolling
+from .scaled import scaled
 
 _CHECKPOINT_VERSION = 1
 _LOOKAHEAD = 5
@@ -64,14 +62,6 @@ def _later_dual(saddle: Saddle, schedule: Learned, backend: str) -> Tensor:
     """A better y than the schedule's own, and one that its parameters cannot move."""
     run = _unrolling(Blockwise(), saddle, _LOOKAHEAD * schedule.epochs, 0, backend, schedule._sampling)
     return run.advance(run.start(None, None), run.total).y
-
-
-def _scaled(A: Operator, factor: float, prototype: Tensor) -> Operator:
-    if isinstance(A, (Dense, Sparse)):
-        return A.with_values(factor * A.values)
-    scaled = Custom(lambda x: factor * A.forward(x), lambda y: factor * A.adjoint(y), A.shape)
-    scaled.batch_shape, scaled.norm = A.batch_shape, factor * A._squared_norm(prototype).sqrt()
-    return scaled
 
 
 def _cut_from_graph(run: Unrolling, state: State) -> State:
@@ -189,7 +179,7 @@ class _Trainer:
 
         A larger A means a weaker regulariser or tighter constraints, and so more free coordinates at the solution.
         """
-        task = self.task(saddle._replace(A=_scaled(saddle.A, _HARDER, saddle.prototype)))
+        task = self.task(saddle._replace(A=scaled(saddle.A, _HARDER)))
         with torch.no_grad():
             (default,) = self.losses(task, seed, self.schedule.epochs, Blockwise())
         (loss,) = self.losses(task, seed, self.schedule.epochs)

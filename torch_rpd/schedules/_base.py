@@ -34,7 +34,9 @@ class Plan:
     # The rest serve adaptive draws. `steps` gets each item's blocks only if it reads them.
     reads_order: bool = False
     # After e epochs, the next working set is kept for e // `renewals` epochs, and at least one.
-    renewals: int = 4
+    renewals: int = 2
+    # Whether the steps still meet their condition if x is measured in a metric that keeps ‖A‖.
+    allows_metric: bool = False
     # The balance (..., 1) that the steps are multiples of, if it is a guess that the iterates may correct.
     estimated_balance: Tensor | None = None
     # The row (..., 1, 3) that an item falls back on, if the plan's own steps may diverge.

@@ -82,6 +82,7 @@ class Blockwise(Schedule):
             balance = default_balance(saddle, row_steps)
         plan = ConstantPlan(saddle, row_steps, step_table(balance, saddle.blocks.number))
         plan.estimated_balance = balance if self.balance is None else None
+        plan.allows_metric = True
         return plan
 
     def extra_repr(self) -> str:

@@ -45,6 +45,8 @@ def _slack(raw: Tensor, safe: bool) -> Tensor:
 class _LearnedPlan(Plan):
     """Step t lies in slot ⌊t·per_epoch/p⌋. One more slot, after the trained ones, serves all later steps."""
 
+    allows_metric = True
+
     def __init__(self, saddle: Saddle, schedule: "Learned") -> None:
         super().__init__(saddle, block_steps(saddle))
         self.schedule, self.blocks = schedule, saddle.blocks.number
