@@ -21,12 +21,17 @@ from .reference import Reference
 
 ALL_OPTIONS = {"safe": False, "per_epoch": 4, "extrapolation": True, "averaging": True}
 LEARNED: dict[str, dict[str, Any]] = {
-    "safe": {},
     "safe=False": {"safe": False},
-    "all options": ALL_OPTIONS,
     "draws": {"draws": True},
     "draws, safe=False": {"draws": True, "safe": False},
     "draws, all options": {"draws": True, **ALL_OPTIONS},
+}
+OTHERS = {
+    "Paper": methods.paper,
+    "FISTA": methods.fista,
+    "solve": methods.adaptive,
+    "solve, checks counted": methods.adaptive_with_checks,
+    "Adaptive draws": functools.partial(methods.scheduled, schedule=schedules.Blockwise(), sampling="adaptive"),
 }
 BATCH = 8
 
@@ -34,7 +39,7 @@ BATCH = 8
 class Effort(NamedTuple):
     epochs: int = 15
     steps: int = 300
-    steps_per_seed: int = 50
+    steps_per_seed: int = 20
     seeds: int = 10
     test_problems: int = 48
     grid_points: int = 21
@@ -65,7 +70,7 @@ class Study:
         schedule, began = schedules.Learned(self.effort.epochs, **options), time.process_time()
         problems = training_problems([FAMILIES[name] for name in names], seed, BATCH)
         folder = self.report.folder / "tensorboard" / log if log else None
-        rpd.train_schedule(schedule, problems, steps=steps, every=steps, tensorboard=folder)
+        rpd.train_schedule(schedule, problems, steps=steps, every=max(steps // 2, 1), tensorboard=folder)
         return schedule, time.process_time() - began
 
     def comparison(self) -> None:
@@ -78,18 +83,18 @@ class Study:
             }
             learned = {label: schedule for label, (schedule, _) in runs.items()}
             times.append([name, *[f"{seconds:.0f}" for _, seconds in runs.values()]])
-            for variant in self.effort.variants if name in MAIN_FAMILIES else VARIANTS[:1]:
+            for variant in self.effort.variants:
                 reference = self.reference(name, variant)
                 constant = methods.best_constant(reference, epochs, self.effort.grid_points)
                 shown = {"Blockwise()": schedules.Blockwise(), "best constant": constant, **learned}
                 default, best, *errors = [self.score(name, schedule, variant) for schedule in shown.values()]
-                others = [method(reference, epochs) for method in (methods.paper, methods.fista, methods.adaptive)]
+                others = [method(reference, epochs=epochs) for method in OTHERS.values()]
                 cells = [f"{error:.1e}" for error in (*others, default, best)]
                 rows.append([name, variant, *cells, *[f"{error:.1e} ({_ratio(best, error)})" for error in errors]])
                 print(rows[-1], file=sys.stderr, flush=True)
                 if variant == "unseen" and name in MAIN_FAMILIES:
                     plotted[name] = {label: methods.curves(reference, one, epochs) for label, one in shown.items()}
-        header = ["Family", "Problems", "Paper", "FISTA", "solve", "Blockwise()", "Best constant", *self.learned]
+        header = ["Family", "Problems", *OTHERS, "Blockwise()", "Best constant", *self.learned]
         self.report.table("suboptimality", header, rows)
         self.report.table("training_cpu_seconds", ["Family", *self.learned], times)
         if plotted:
@@ -125,7 +130,7 @@ class Study:
     def seeds(self) -> None:
         """Short runs, scored on shifted problems. No validation, which would rule out an end worse than the start."""
         rows, variant = [], self.effort.variants[-1]
-        for name in self.main_names:
+        for name in self.names:
             before, cells = self.score(name, schedules.Blockwise(), variant), []
             for options in self.learned.values():
                 runs = [self.train([name], self.effort.steps_per_seed, seed, **options) for seed in self.report.seeds]
@@ -156,7 +161,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     study = Study(QUICK if options.quick else Effort(), options.families, options.schedules, options.output)
     for part in options.only:
-        if part in ("comparison", "patches") or study.main_names:
+        if part != "mixed" or study.main_names:
             getattr(study, part)()
 
 

@@ -1,4 +1,4 @@
-"""Four families of problems. Each can be drawn as it is trained on, larger, or from shifted data."""
+"""Families of problems. Each can be drawn as it is trained on, larger, or from shifted data."""
 
 import functools
 import math
@@ -22,7 +22,7 @@ class Batch(NamedTuple):
     """Problems of one `kind`. `A` is (m, n), dense or sparse, or (B, m, n); `target` and `center` are (B, ...).
 
     lasso: ½‖Ax − target‖² + weight·‖x‖₁           projection: ½‖x − center‖² subject to Ax ≤ target
-    svm: Σ hinge(target·Ax) + weight/2·‖x‖²        tv: ½‖x − center‖² + weight·‖Ax‖₁
+    svm: Σ hinge(target·Ax) + weight/2·‖x‖²        l1: ½‖x − center‖² + weight·‖Ax − target‖₁
     """
 
     kind: str
@@ -31,7 +31,7 @@ class Batch(NamedTuple):
     center: Tensor
     weight: float = 1.0
     blocks: int | None = None
-    # For tv, the same differences as an operator, which the layer then takes in place of `A`.
+    # For total variation, the same differences as an operator, which the layer then takes in place of `A`.
     grid: rpd.operators.Operator | None = None
 
     def problem(self) -> rpd.Problem:
@@ -43,7 +43,7 @@ class Batch(NamedTuple):
             f, h = fn.Hinge(self.target), fn.SquaredL2(self.weight)
         else:
             f, h = (
-                fn.L1(self.weight) if self.kind == "tv" else fn.Box(upper=self.target),
+                fn.L1(self.weight, self.target) if self.kind == "l1" else fn.Box(upper=self.target),
                 fn.SquaredL2(1.0, self.center),
             )
         return rpd.Problem(self.grid or self.A, f, h, blocks=self.blocks)
@@ -125,7 +125,7 @@ def tv(random: np.random.Generator, size: int, variant: str) -> Batch:
     side, noise = 33 if variant == "larger" else 17, 0.2 if variant == "shifted" else 0.1
     noisy = cut_patches(random, size, variant, side) + noise * random.normal(size=(size, side * side))
     A = _differences(side)
-    return Batch("tv", A, _zeros(size, A.shape[0]), torch.from_numpy(noisy), 0.1, blocks=4)
+    return Batch("l1", A, _zeros(size, A.shape[0]), torch.from_numpy(noisy), 0.1, blocks=4)
 
 
 def tv_grid(random: np.random.Generator, size: int, variant: str) -> Batch:
@@ -133,6 +133,15 @@ def tv_grid(random: np.random.Generator, size: int, variant: str) -> Batch:
     batch = tv(random, size, variant)
     side = math.isqrt(batch.center.shape[-1])
     return batch._replace(blocks=None, grid=rpd.operators.FiniteDifferences((side, side)))
+
+
+def deviations(random: np.random.Generator, size: int, variant: str) -> Batch:
+    """Least absolute deviations with a ridge, on 150 of scikit-learn's diabetes patients. Shifted: a tenth of the ridge."""
+    features, targets = (v[variant != "training" :: 2] for v in sklearn.datasets.load_diabetes(return_X_y=True))
+    features, targets = features / features.std(0), (targets - targets.mean()) / targets.std()
+    rows = np.stack([random.permutation(len(targets))[: 220 if variant == "larger" else 150] for _ in range(size)])
+    A, target = torch.from_numpy(features[rows]), torch.from_numpy(targets[rows])
+    return Batch("l1", A, target, _zeros(size, A.shape[-1]), 1.0 if variant == "shifted" else 0.1)
 
 
 Family = Callable[[np.random.Generator, int, str], Batch]
@@ -146,10 +155,8 @@ MAIN_FAMILIES: dict[str, Family] = {"lasso": lasso, "projection": projection, "s
 FAMILIES = MAIN_FAMILIES | {
     "tv_grid": tv_grid,
     "lasso_rows": _in_blocks(lasso, None),
+    "deviations": deviations,
     "projection_8": _in_blocks(projection, 8),
-    "svm_8": _in_blocks(svm, 8),
-    "projection_4": _in_blocks(projection, 4),
-    "svm_4": _in_blocks(svm, 4),
 }
 
 

@@ -20,8 +20,8 @@ def _generators() -> list[torch.Generator]:
 
 
 @torch.no_grad()
-def scheduled(reference: Reference, schedule: torch.nn.Module, epochs: int) -> float:
-    layer, problem = rpd.RPDLayer(epochs, schedule=schedule), reference.batch.problem()
+def scheduled(reference: Reference, schedule: torch.nn.Module, epochs: int, sampling: str | None = None) -> float:
+    layer, problem = rpd.RPDLayer(epochs, schedule=schedule, sampling=sampling), reference.batch.problem()
     points = [layer(problem, generator=generator).x for generator in _generators()]
     return reference.suboptimality(torch.stack(points)).mean().item()
 
@@ -62,6 +62,18 @@ def adaptive(reference: Reference, epochs: int) -> float:
             for generator in _generators()
         ]
     return reference.suboptimality(torch.stack(points)).mean().item()
+
+
+def adaptive_with_checks(reference: Reference, epochs: int) -> float:
+    """`solve` at equal products. It does not count its checks, each of which is at least a product with all of A."""
+    for budget in range(epochs, 0, -1):
+        checks = list[rpd.Progress]()
+        with warnings.catch_warnings(action="ignore", category=rpd.AccuracyWarning):
+            options = {"generator": _generators()[0], "polish": False, "callback": checks.append}
+            rpd.solve(reference.batch.problem(), tol=1e-12, max_epochs=budget, **options)  # type: ignore[arg-type]
+        if budget + len(checks) / 2 <= epochs:
+            break
+    return adaptive(reference, budget)
 
 
 def _gradient_step(batch: Batch, v: Tensor, step: Tensor) -> Tensor:

@@ -102,12 +102,12 @@ def compare(epochs: int, steps: int, size: int) -> list[list[object]]:
         layer = rpd.RPDLayer(epochs, sampling=sampling).eval()
         add(f"Blockwise(), {sampling}", layer, lambda: None, functools.partial(_code, layer))
     for draws in (False, True):
-        schedule, random = schedules.Learned(epochs, draws=draws), np.random.default_rng(0)
+        schedule, random = schedules.Learned(epochs, safe=False, draws=draws), np.random.default_rng(0)
         problems = (dual_form(draw(random, RPD_BATCH, "training")) for _ in range(steps))
         seeded = torch.Generator().manual_seed(0)
         fit = functools.partial(rpd.train_schedule, schedule, problems, steps=steps, loss="gap", generator=seeded)
         layer = rpd.RPDLayer(epochs, schedule=schedule).eval()
-        add(f"Learned(draws={draws})", layer, fit, functools.partial(_code, layer))
+        add(f"Learned(safe=False, draws={draws})", layer, fit, functools.partial(_code, layer))
     return rows
 
 

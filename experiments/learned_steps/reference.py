@@ -38,7 +38,7 @@ def _solve_item(batch: Batch, index: int) -> tuple[np.ndarray, float]:
         rows = [[-sp.diags_array(target) @ A, -eye], [None, -eye]]
         return _solve(np.r_[np.full(n, batch.weight), zero], np.r_[np.zeros(n), one], rows, [-one, zero])[0][:n], 0.0
     rows = [[A, -eye], [-A, -eye]]
-    return _solve(np.r_[np.ones(n), zero], np.r_[-center, batch.weight * one], rows, [zero, zero])[0][:n], 0.0
+    return _solve(np.r_[np.ones(n), zero], np.r_[-center, batch.weight * one], rows, [target, -target])[0][:n], 0.0
 
 
 def product(batch: Batch, v: Tensor, transposed: bool = False) -> Tensor:
@@ -66,7 +66,7 @@ class Reference:
             return distance + self.penalty * (image - target).relu().norm(dim=-1)
         if kind == "svm":
             return (1 - target * image).relu().sum(-1) + weight * distance
-        return distance + weight * image.abs().sum(-1)
+        return distance + weight * (image - target).abs().sum(-1)
 
     def suboptimality(self, x: Tensor) -> Tensor:
         """Relative, shape (B,)."""

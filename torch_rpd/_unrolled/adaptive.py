@@ -70,11 +70,16 @@ class AdaptiveDraws:
             self.sets = self._sets(is_moving, rule, epoch).to(state.x.dtype)
         return state
 
+    @property
+    def share(self) -> Tensor:
+        """k/p, (..., 1)."""
+        return self.sets[..., LENGTH, None] / self.blocks
+
     def steps(self, first: int, order: Tensor, state: State) -> Tensor:
         """The plan's table for sweeps of each item's length."""
         table = self.plan.steps(first, blocks_drawn(self.sets, order) if self.plan.reads_order else order, state)
         table = table if self.guard is None else self.guard.steps(table)
-        share, last = self.sets[..., LENGTH, None] / self.blocks, table[..., -1, :].detach()
+        share, last = self.share, table[..., -1, :].detach()
         self.tau = last[..., :1] / self.factor * self.plan.row_steps.detach()
         return table * torch.stack([1 / self.factor, share * self.factor, share], -1)
 

@@ -206,6 +206,20 @@ class _Trainer:
         self.record.validation.append(curve[-1])
         return curve
 
+    @torch.no_grad()
+    def draws(self, problem: Problem) -> dict[str, list[float]]:
+        """By epoch, as means over the batch: the share of the blocks in a sweep, and of the items on safe steps."""
+        run = _unrolling(self.schedule, problem._lower(), self.schedule.epochs, 0, self.backend, self.schedule._sampling)
+        if run.adaptive is None:
+            return {}
+        state, shares, fallen = run.start(None, None), [], []
+        for stop in range(run.blocks, run.total + 1, run.blocks):
+            state = run.advance(state, stop)
+            assert run.adaptive.guard is not None
+            shares.append(run.adaptive.share.mean().item())
+            fallen.append(run.adaptive.guard.has_fallen.float().mean().item())
+        return {"share": shares, "fallen_back": fallen}
+
     def save(self, path: Path) -> None:
         """By way of a second file, so that an interruption leaves the last checkpoint whole."""
         stored = {"schedule": self.schedule.state_dict(), "optimizer": self.optimizer.state_dict()}
@@ -223,12 +237,13 @@ class _Trainer:
         self.record = _Record(**stored["record"])
 
 
-def _write_curves(writer: Any, step: int, schedule: Learned, errors: list[float]) -> None:
+def _write_curves(writer: Any, step: int, trainer: _Trainer, problem: Problem, errors: list[float]) -> None:
     """Curves along the run have the epoch, or the slot, on their axis, and the training step in their tag."""
     for epoch, log_error in enumerate(errors, 1):
         writer.add_scalar(f"log10_error_by_epoch/step_{step}", log_error / math.log(10), epoch)
-    for name, values in schedule.factors().items():
-        for slot, value in enumerate(values.tolist(), 1):
+    factors = {name: values.tolist() for name, values in trainer.schedule.factors().items()}
+    for name, values in (factors | trainer.draws(problem)).items():
+        for slot, value in enumerate(values, 1):
             writer.add_scalar(f"{name}/step_{step}", value, slot)
 
 
@@ -262,6 +277,9 @@ def train_schedule(
     (a folder or a SummaryWriter) and saves to the file `checkpoint`, from which the same call resumes. With
     `validation`, the schedule ends with the parameters that did best on it.
 
+    A schedule with `draws` also has the rule of its draws searched, and is kept ahead of `Blockwise()` on the same
+    problems with twice the A, so that it stands a shift of the data.
+
     Returns the "loss" of each step, NaN for one that was skipped, and the "validation" loss of each check.
     """
     if not isinstance(schedule, Learned):
@@ -290,7 +308,7 @@ def train_schedule(
                     errors = [error.item() for error in trainer.losses(trainer.task(problem._lower()), 0, 1)]
             else:
                 writer.add_scalar("loss/validation", errors[-1], step)
-            _write_curves(writer, step, schedule, errors)
+            _write_curves(writer, step, trainer, held_out[0] if held_out else problem, errors)
         if checkpoint is not None:
             trainer.save(Path(checkpoint))
 
