@@ -125,6 +125,13 @@ def test_launches_of_an_epoch_of_eight_blocks_see_one_device(form, counts, monke
         assert all(value.is_meta and value.is_contiguous() for value in values if isinstance(value, torch.Tensor))
 
 
+def test_adaptive_draws_take_as_many_launches_and_read_nothing_from_the_device(monkeypatch):
+    program, layout = blank(**PROBLEMS[RESIDENT])
+    state = torch.nn.functional.pad(program.state, (0, 8 + 3 + 100))
+    found = launches(monkeypatch, program._replace(state=state), layout._replace(is_adaptive=True))
+    assert [len(part) for part in found] == [1, 2]
+
+
 def test_a_billion_rows_in_eight_blocks_need_no_more_launches(monkeypatch):
     assert len(launches(monkeypatch, *blank(1, 10**9, 100))[0]) == 16
 

@@ -121,6 +121,22 @@ def test_learned_steps_and_averages_in_waves_and_stretches(form, epochs, monkeyp
     )
 
 
+def test_the_self_check_of_adaptive_draws_has_no_race_or_stray_access(request):
+    finder = request.getfixturevalue("finder") if INTERPRETED else None
+    assert verified.find_fault(Tiling(RESIDENT, 2, 8, 1, True), *[torch.float64] * 2, DEVICE, True, True) is None
+    assert not finder or (finder.races == set() and len(finder.kernels) == 2)
+
+
+@pytest.mark.parametrize("form", [RESIDENT, FUSED], ids=["resident", "fused"])
+def test_adaptive_draws_match_torch_and_launch_only_resident_kernels(form, monkeypatch):
+    force(monkeypatch, form)
+    monkeypatch.setattr(cuda, "_WAVE_BYTES", 1)
+    launched, inputs = record_launches(monkeypatch), normal((5, 3), (2, 5), (2, 3), device=DEVICE, grad=True)
+    G, h, c = inputs
+    assert_matches_torch(lambda: projection(G, h.abs(), c), inputs, 3, sampling="adaptive", output="average")
+    assert set(launched) == ({"advance_resident", "reverse_resident"} if form == RESIDENT else set())
+
+
 def test_steps_that_change_with_every_step():
     A, b = inputs = normal((2, 4, 3), 4, device=DEVICE, grad=True)
     assert_matches_torch(lambda: lasso(A, b, blocks=2), inputs, schedule=schedules.Smooth())

@@ -62,9 +62,17 @@ def trial(
     return program, Layout(order, indptr, indices, blocks, (Piece(0, n, Family.kind),), J_pieces, 2, 1, 3)
 
 
+def _with_own_draws(program: Program, layout: Layout) -> tuple[Program, Layout]:
+    """The trial with adaptive draws, which differ between the items."""
+    state, order = program.state, torch.arange(len(_ORDER), dtype=torch.int32, device="cpu")
+    sets = torch.tensor([[1, 0, 2, 2, 1], [0, 1, 0, 1, 0]], device="cpu").to(state)
+    state = torch.cat([state, sets, torch.zeros_like(program.J[:, 0])], 1)
+    return program._replace(state=state), layout._replace(order=order, is_adaptive=True)
+
+
 def _outcome(backend: Backend, program: Program, layout: Layout, differentiated: bool, *plan: tuple) -> dict:
     state, checkpoints = backend.advance(program, layout, *plan)
-    found = {"the state": state, "the checkpoints": checkpoints}
+    found = {"the state": state, "the checkpoints": layout.split(checkpoints)[0]}
     if differentiated:
         grads = backend.reverse(program, layout, checkpoints, program.state.flip(1), (True,) * len(program), *plan)
         for name, grad in zip(Program._fields, grads):
@@ -72,19 +80,26 @@ def _outcome(backend: Backend, program: Program, layout: Layout, differentiated:
             if name in ("h", "J"):
                 # Where the two slopes are equal, rounding decides which of them gets the gradient.
                 grad = torch.cat([grad[:, :2].sum(1, keepdim=True), grad[:, 2:]], 1)
-            found[f"the gradient of {name}"] = grad
+            found[f"the gradient of {name}"] = layout.split(grad)[0] if name == "state" else grad
     return {name: tensor.cpu().double() for name, tensor in found.items()}
 
 
 def find_fault(
-    tiling: "Tiling", dtype: torch.dtype, matrix_dtype: torch.dtype, device: torch.device, differentiated: bool
+    tiling: "Tiling",
+    dtype: torch.dtype,
+    matrix_dtype: torch.dtype,
+    device: torch.device,
+    differentiated: bool,
+    is_adaptive: bool = False,
 ) -> str | None:
     """How the kernels of this tiling differ from the torch back end, which runs on the CPU, or None if they agree."""
     from .cuda.tiling import Plan
 
     plan = Plan(tiling, 2 * _ITEMS)  # two programs share a block of three tiles
-    found = _outcome(load("triton"), *trial(tiling, dtype, matrix_dtype, device), differentiated, plan)
-    expected = _outcome(load("torch"), *trial(tiling, dtype, matrix_dtype, torch.device("cpu")), differentiated)
+    trials = [trial(tiling, dtype, matrix_dtype, place) for place in (device, torch.device("cpu"))]
+    on_device, on_cpu = [_with_own_draws(*one) for one in trials] if is_adaptive else trials
+    found = _outcome(load("triton"), *on_device, differentiated, plan)
+    expected = _outcome(load("torch"), *on_cpu, differentiated)
     for name in expected:
         error = float((found[name] - expected[name]).abs().max() / expected[name].abs().max())
         if not error <= torch.finfo(matrix_dtype if name.endswith("matrix") else dtype).eps ** 0.6:
@@ -113,11 +128,16 @@ def _is_importable(device: torch.device) -> bool:
 
 @functools.cache
 def _is_sound(
-    tiling: "Tiling", dtype: torch.dtype, matrix_dtype: torch.dtype, device: torch.device, differentiated: bool
+    tiling: "Tiling",
+    dtype: torch.dtype,
+    matrix_dtype: torch.dtype,
+    device: torch.device,
+    differentiated: bool,
+    is_adaptive: bool,
 ) -> bool:
     try:
         with plain_tensors(), torch.inference_mode(False):
-            fault = find_fault(tiling, dtype, matrix_dtype, device, differentiated)
+            fault = find_fault(tiling, dtype, matrix_dtype, device, differentiated, is_adaptive)
     except torch.OutOfMemoryError:
         raise  # this says nothing about the kernels, so it must not be remembered
     except Exception as error:  # the compiler and the driver have many kinds of errors
@@ -130,11 +150,13 @@ def _is_sound(
 def _backend(program: Program, layout: Layout) -> Backend:
     """Both back ends keep the same checkpoints, so either can reverse the other's run."""
     state = program.state
-    if not is_fake(state) and not layout.is_adaptive and _is_importable(state.device):
-        from .cuda.tiling import choose_plan
+    if not is_fake(state) and _is_importable(state.device):
+        from .cuda.tiling import choose_plan, has_kernels
 
-        tiling = choose_plan(program, layout).tiling
-        if _is_sound(tiling, state.dtype, program.matrix.dtype, state.device, layout.every > 0):
+        plan, dtypes = choose_plan(program, layout), (state.dtype, program.matrix.dtype)
+        if has_kernels(layout, plan) and _is_sound(
+            plan.tiling, *dtypes, state.device, layout.every > 0, layout.is_adaptive
+        ):
             return load("triton")
     return load("torch")
 

@@ -1,7 +1,7 @@
 """The CUDA back end, for an h of the scalar family and a J of that family or logistic.
 
-`advance` and `reverse` choose a plan for the device, unless they are given one. The kernels share one order among
-all items, so adaptive draws run in torch.
+`advance` and `reverse` choose a plan for the device, unless they are given one. Adaptive draws need the resident
+kernels, and run in torch on a problem that is too wide for them.
 """
 
 import torch
@@ -14,7 +14,7 @@ from .. import plain
 from ..plain import segments
 from ..program import Layout, Program
 from .runs import Run
-from .tiling import RESIDENT, Plan, choose_plan, largest_block
+from .tiling import RESIDENT, Plan, choose_plan, has_kernels, largest_block
 
 # The tapes span as many checkpoints as fit in this, so that a small run is reversed in two launches.
 _TAPE_BYTES = 2**26
@@ -34,13 +34,16 @@ def _written_out(program: Program, layout: Layout, plan: Plan) -> tuple[Program,
 
 @torch.no_grad()
 def advance(program: Program, layout: Layout, plan: Plan | None = None) -> tuple[Tensor, Tensor]:
-    if layout.is_adaptive:
-        return plain.advance(program, layout)
     state, count = program.state, len(layout.order)
     checkpoints = state.new_empty(len(state), layout.checkpoints(), state.shape[1])
     if not len(state) or not count:
         return state.clone(), checkpoints
     plan = plan or choose_plan(program, layout)
+    if not has_kernels(layout, plan):
+        return plain.advance(program, layout)
+    if layout.is_adaptive:
+        width = layout.split(state)[0].shape[1]
+        checkpoints[..., width:] = state[:, None, width:]
     run = Run(*_written_out(program, layout, plan)[:2], plan)
     run.advance(range(count), checkpoints, layout.every)
     return run.state, checkpoints
@@ -55,12 +58,12 @@ def reverse(
     needs: tuple[bool, ...],
     plan: Plan | None = None,
 ) -> list[Tensor | None]:
-    if layout.is_adaptive:
-        return plain.reverse(program, layout, checkpoints, state_grad, needs)
     items = len(state_grad)
     if not items:
         return [tensor.new_zeros(tensor.shape) if need else None for tensor, need in zip(program, needs)]
     plan = plan or choose_plan(program, layout)
+    if not has_kernels(layout, plan):
+        return plain.reverse(program, layout, checkpoints, state_grad, needs)
     program, layout, places = _written_out(program, layout, plan)
     copied = program.matrix.numel() * state_grad.element_size() * (needs[0] and len(program.matrix) == 1)
     totals: list[Tensor | None] = [None] * len(program)

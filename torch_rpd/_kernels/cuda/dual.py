@@ -35,6 +35,7 @@ def step_dual(
     tl.debug_barrier()
     tl.store(y_at, y_next, live)
     tl.store(y_at + item.m + item.n, y_lag + step[3] * change, rows < high * item.averaged)
+    tl.store(item.state + item.width - item.m + rows, image, rows < high * item.adaptive)
     if item.taped > 0:
         tape = item.dual_tape + k * 2 * item.block + (rows - low)
         tl.store(tape, y, live)

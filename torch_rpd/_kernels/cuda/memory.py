@@ -27,6 +27,7 @@ class Buffers(NamedTuple):
 
     sizes: a `Sizes`, in int64. Passed as integers, Triton would compile a kernel anew for some of their values.
     draws: (S, 3), the first row, the end row and the row of `steps` for each step. Only resident kernels read it.
+    With adaptive draws it is (B, S, 3).
     is_logistic: (m,), for each row whether J is logistic there.
     primal_tape: (B, taped, 3, n), x and x̄ before each step, and z after it.
     dual_tape: (B, taped, 2, block), y before each step and A_i x̄, on the step's rows.
@@ -53,7 +54,10 @@ class Buffers(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """`block` is the size of the largest block and `width` that of a packed state. A stride of 0 means shared."""
+    """`block` is the size of the largest block and `width` that of a packed state. A stride of 0 means shared.
+
+    `averaged` is 1 if the state has lags, and `adaptive` if it ends in the rows' images; else they are 0.
+    """
 
     m: int
     n: int
@@ -67,10 +71,13 @@ class Sizes(NamedTuple):
     row_steps_stride: int
     steps_stride: int
     metric_stride: int
+    draws_stride: int
+    averaged: int
+    adaptive: int
 
 
 class Item(NamedTuple):
-    """One problem's share of the `Buffers`, inside a kernel. `averaged` is 1 if the state has lags, else 0."""
+    """One problem's share of the `Buffers`, inside a kernel."""
 
     m: Any
     n: Any
@@ -78,6 +85,8 @@ class Item(NamedTuple):
     width: Any
     taped: Any
     averaged: Any
+    adaptive: Any
+    draws: Any
     indptr: Any
     indices: Any
     is_logistic: Any
@@ -138,7 +147,9 @@ def locate(buffers: "Buffers", b: tl.tensor) -> Item:
         block,
         width,
         taped,
-        (width > 3 * n + m).to(tl.int64),
+        tl.load(sizes + 13),
+        tl.load(sizes + 14),
+        buffers.draws + b * tl.load(sizes + 12),
         buffers.indptr,
         buffers.indices,
         buffers.is_logistic,

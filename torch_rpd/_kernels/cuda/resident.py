@@ -12,9 +12,9 @@ from .primal import load_iterate, step_primal, store_iterate, undo_primal
 
 
 @triton.jit
-def _step(buffers: "Buffers", item: "Item", s: tl.tensor, first: tl.tensor) -> tuple:
+def _step(item: "Item", s: tl.tensor, first: tl.tensor) -> tuple:
     """The turn and the step of step s, in a launch that begins with step `first`."""
-    draws = buffers.draws + 3 * s
+    draws = item.draws + 3 * s
     return (tl.load(draws), tl.load(draws + 1), s - first), step_sizes(item, tl.load(draws + 2), s)
 
 
@@ -51,7 +51,7 @@ def advance_resident(
             store_iterate(item, checkpoint, columns, iterate)
             _copy_duals(item, checkpoint)
         for s in range(start, tl.minimum(start + every, last)):
-            turn, step = _step(buffers, item, s, first)
+            turn, step = _step(item, s, first)
             z_change = sweep(item, iterate[1], turn, step, 0, 1, ROWS, COLUMNS, LOGISTIC)
             iterate = step_primal(item, h, columns, iterate, z_change, step, turn[2])
             # Rule 2. The next step may draw the same block and load the y just stored. This barrier also stands
@@ -78,7 +78,7 @@ def reverse_resident(
     zero = tl.zeros((COLUMNS,), after[0].dtype)
     h_total = zero, zero, zero, zero, zero, zero
     for undone in range(last - first):
-        turn, step = _step(buffers, item, last - 1 - undone, first)
+        turn, step = _step(item, last - 1 - undone, first)
         x_grad, z_grad, h_grad = undo_primal(item, grads, h, columns, after, step, turn[2])
         x_bar_grad = undo_sweep(item, grads, z_grad, turn, step, 0, 1, ROWS, COLUMNS, LOGISTIC)
         after, h_total = (x_grad, x_bar_grad, z_grad, after[3]), add_tables(h_total, h_grad)

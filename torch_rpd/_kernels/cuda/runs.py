@@ -10,6 +10,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ..._support.tensors import upload
 from ..program import Layout, Program
+from ..sweeps import blocks_drawn
 from . import resident, streamed
 from .memory import Buffers, Grads, Sizes
 from .tiling import FUSED, RESIDENT, SPARSE, WIDE, Plan, largest_block
@@ -41,6 +42,12 @@ def _device_indptr(indptr: Tensor, device: torch.device) -> Tensor:
     return copies[stream]
 
 
+def _own_draws(layout: Layout, sets: Tensor, rows: np.ndarray) -> Tensor:
+    """`Buffers.draws` for adaptive draws, worked out on the device."""
+    blocks, edges = blocks_drawn(sets, layout.order), _integers(layout.blocks.edges(), sets.device)
+    return torch.stack([edges[blocks], edges[blocks + 1], _integers(rows, sets.device).expand_as(blocks)], -1)
+
+
 class Run:
     """The steps of a program, on a copy of its state. Its tapes hold `taped` steps."""
 
@@ -55,7 +62,13 @@ class Run:
 
         edges, order = layout.blocks.edges(), layout.order.numpy()
         rows = np.arange(layout.offset, layout.offset + len(order)) // layout.steps_per_row
-        self.draws = np.stack([edges[order], edges[order + 1], rows], -1)
+        packed, sets, _ = layout.split(program.state)
+        unused = packed.new_empty(0, dtype=torch.int64)
+        if layout.is_adaptive:
+            draws = _own_draws(layout, sets, rows)
+        else:
+            self.draws = np.stack([edges[order], edges[order + 1], rows], -1)
+            draws = _integers(self.draws, packed.device) if tiling.form == RESIDENT else unused
 
         self.state = program.state.clone(memory_format=torch.contiguous_format)
         device, new = self.state.device, self.state.new_empty
@@ -65,10 +78,11 @@ class Run:
         is_logistic = new(m * tiling.logistic, dtype=torch.int8)
         for piece in layout.J_pieces if tiling.logistic else ():
             is_logistic[piece.start : piece.stop].fill_(piece.kernel == "logistic")
-        unused = new(0, dtype=torch.int64)
+        strides.append(3 * len(order) * layout.is_adaptive)
+        flags = int(packed.shape[1] > 3 * self.n + m), int(layout.is_adaptive)
         tensors = [
-            _integers(Sizes(m, self.n, block, self.state.shape[1], taped, sums, *strides), device),
-            _integers(self.draws, device) if tiling.form == RESIDENT else unused,
+            _integers(Sizes(m, self.n, block, self.state.shape[1], taped, sums, *strides, *flags), device),
+            draws,
             unused if layout.indptr is None else _device_indptr(layout.indptr, device),
             unused if layout.indices is None else layout.indices.contiguous(),
             is_logistic,

@@ -55,6 +55,11 @@ def _power_of_two(least: int) -> int:
     return 1 << max(least - 1, 0).bit_length()
 
 
+def has_kernels(layout: Layout, plan: Plan) -> bool:
+    """The host launches a streamed step for one block, which adaptive draws do not tell it."""
+    return plan.tiling.form == RESIDENT or not layout.is_adaptive
+
+
 def choose_plan(program: Program, layout: Layout) -> Plan:
     m, n, block = program.J.shape[-1], program.h.shape[-1], largest_block(layout)
     size, is_sparse = program.state.element_size(), layout.indices is not None
@@ -69,7 +74,8 @@ def choose_plan(program: Program, layout: Layout) -> Plan:
     columns = _power_of_two(max(n, 16))
     if columns * size <= _ROW_BYTES and (not is_sparse or m * n <= _MOST_WRITTEN_OUT):
         resident = tiled(RESIDENT, columns)
-        if block <= _MOST_SERIAL_TILES * resident.tiling.rows or 2 * len(program.state) > resident.programs:
+        is_full = 2 * len(program.state) > resident.programs
+        if block <= _MOST_SERIAL_TILES * resident.tiling.rows or is_full or layout.is_adaptive:
             return resident
     if is_sparse:
         return tiled(SPARSE, min(_power_of_two(max(program.matrix.shape[-1] // max(m, 1), 8)), 128))
