@@ -77,7 +77,7 @@ class Layer(torch.nn.Module):
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)
         if is_readable(solution.x) and not problem._has_nan:
-            _warn_of(~solution.x.isfinite().all(-1), "the steps overflowed", "scale the data or use float64")
+            warn_of(~solution.x.isfinite().all(-1), "the steps overflowed", "scale the data or use float64")
         return solution
 
     def _check_feasible(self, solution: Solution) -> None:
@@ -95,7 +95,7 @@ class Layer(torch.nn.Module):
             beyond = distance - x.norm(dim=-1)
             if not (beyond > 0).any():
                 return
-            _warn_of(
+            warn_of(
                 beyond > saddle.cold_start()[0].norm(dim=-1),
                 "x is far from meeting the constraints",
                 "they are infeasible, or need many more epochs; tol= in place of epochs= tells which",
@@ -105,7 +105,7 @@ class Layer(torch.nn.Module):
         return "" if self.tol is None else f"tol={self.tol:g}"
 
 
-def _warn_of(failed: Tensor, what: str, cure: str) -> None:
+def warn_of(failed: Tensor, what: str, cure: str) -> None:
     if failed.any():
         where = f" in batch items {failed.nonzero().squeeze(-1).tolist()[:10]}" if failed.dim() else ""
         warnings.warn(f"{what}{where}: {cure}", AccuracyWarning, stacklevel=4)
