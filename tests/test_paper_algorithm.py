@@ -97,24 +97,25 @@ def test_the_bound_holds_under_exact_expectation_for_every_fixed_z(name, prescri
     assert (mean <= schedule.bound(problem, steps, at=z, start=start)).all()
 
 
-def lyapunov(seed, share):
+def lyapunov(seed, share, resting=0):
     """V, and V − E[V⁺ + γ·Q₀(z⁺, z*) + γη/2·‖d⁺‖²], at 300 states with η·τ_i = share·p·‖A_i‖².
 
-    The problem is nonsmooth on both sides, and built around its saddle point.
+    The problem is nonsmooth on both sides, and built around its saddle point. As in a sweep of adaptive draws,
+    p blocks are drawn, and `resting` further ones stay at the saddle point.
     """
     p, rows, n = 1 + seed % 4, 1 + seed % 3, 1 + seed % 5
-    m = p * rows
+    m = (p + resting) * rows
     A, x_star, y_star, b, balance = normal((m, n), n, m, m, 1, seed=seed)
     A, x_star, y_star = A * b.exp().unsqueeze(-1), shrink(x_star, 0.5), y_star.clamp(-1, 1)
     b = A @ x_star - torch.where(y_star.abs() == 1, y_star, 0.0)
     h = fn.L1(0.1) + fn.Linear(-A.T @ y_star - 0.1 * x_star.sign())
-    problem = rpd.Problem(A, fn.L1(center=b), h, blocks=p)
+    problem = rpd.Problem(A, fn.L1(center=b), h, blocks=p + resting)
     assert gaps.perturbed(problem, (x_star, y_star)).gap.abs() < 1e-12
 
     plan = schedules.Blockwise(balance.exp())._plan(problem._lower(), 1)
-    table = plan.table * torch.tensor([share, 1, 1])
+    table = plan.table * torch.tensor([share, p / (p + resting), p / (p + resting)], dtype=torch.float64)
     tau, eta, gamma = table[0, 0] * plan.row_steps, table[0, 1], 1 / p
-    assert_close(eta * tau[::rows], share * p * torch.linalg.matrix_norm(A.view(p, rows, n), 2) ** 2)
+    assert_close(eta * tau[::rows], share * p * torch.linalg.matrix_norm(A.view(-1, rows, n), 2) ** 2)
 
     def V(state, previous):
         x, y = state.x - x_star, state.y - y_star
@@ -123,6 +124,7 @@ def lyapunov(seed, share):
         return squares / 2 + coupling + (1 - gamma) * y @ b + p * eta / 2 * (state.x - previous).square().sum(-1)
 
     x, y = normal((300, n), (300, m), seed=seed + 1)
+    y[:, p * rows :] = 0
     scale = 10 ** (3 * torch.rand(300, 1, generator=seeded(seed), dtype=torch.float64) - 2)
     before = state_at(problem, x_star + scale * x, (y_star + scale * y).clamp(-1, 1))
     now = take(plan, [0], table, before)
@@ -133,12 +135,14 @@ def lyapunov(seed, share):
     return V(now, before.x), V(now, before.x) - expected
 
 
-def test_the_block_norm_condition_gives_the_lyapunov_inequality_under_exact_expectation():
+@pytest.mark.parametrize("resting", [0, 3])
+def test_the_block_norm_condition_gives_the_lyapunov_inequality_under_exact_expectation(resting):
     for seed in range(60):
-        value, decrease = lyapunov(seed, share=1.0)
+        value, decrease = lyapunov(seed, 1.0, resting)
         assert value.min() >= -1e-12
         assert (decrease >= -1e-12 * (1 + value)).all()
 
 
-def test_the_lyapunov_inequality_fails_a_little_below_the_condition():
-    assert any(lyapunov(seed, share=0.9)[1].min() < -1e-3 for seed in range(60))
+@pytest.mark.parametrize("resting", [0, 3])
+def test_the_lyapunov_inequality_fails_a_little_below_the_condition(resting):
+    assert any(lyapunov(seed, 0.9, resting)[1].min() < -1e-3 for seed in range(60))

@@ -43,7 +43,9 @@ class Batch(NamedTuple):
             f, h = fn.Hinge(self.target), fn.SquaredL2(self.weight)
         else:
             f, h = (
-                fn.L1(self.weight, self.target) if self.kind == "l1" else fn.Box(upper=self.target),
+                fn.L1(self.weight, 0.0 if self.grid else self.target)
+                if self.kind == "l1"
+                else fn.Box(upper=self.target),
                 fn.SquaredL2(1.0, self.center),
             )
         return rpd.Problem(self.grid or self.A, f, h, blocks=self.blocks)
@@ -136,7 +138,7 @@ def tv_grid(random: np.random.Generator, size: int, variant: str) -> Batch:
 
 
 def deviations(random: np.random.Generator, size: int, variant: str) -> Batch:
-    """Least absolute deviations with a ridge, on 150 of scikit-learn's diabetes patients. Shifted: a tenth of the ridge."""
+    """Least absolute deviations with a ridge, on 150 rows of scikit-learn's diabetes. Shifted: less ridge."""
     features, targets = (v[variant != "training" :: 2] for v in sklearn.datasets.load_diabetes(return_X_y=True))
     features, targets = features / features.std(0), (targets - targets.mean()) / targets.std()
     rows = np.stack([random.permutation(len(targets))[: 220 if variant == "larger" else 150] for _ in range(size)])

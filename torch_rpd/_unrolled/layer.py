@@ -31,7 +31,8 @@ class RPDLayer(torch.nn.Module):
 
     Give `epochs` (50 by default; an epoch is as many steps as there are blocks) or `steps`. `schedule` sets τ, η and q.
     `backward` is "unrolled", the exact derivative of the steps taken, or "implicit", that of the solution.
-    `sampling` is "shuffle", "uniform" or "adaptive", which spends the same steps mostly on the blocks that still move.
+    `sampling` is "shuffle", "uniform" or "adaptive", which spends the same steps mostly on the blocks that still move,
+    guards learned steps, and steps total variation in the metric of its grid.
     It and `output` ("last" or "average") default to what the schedule was made for.
     `backend` is "auto", "torch", "numba" or "triton".
     """

@@ -26,7 +26,9 @@ class InGridMetric(Term):
         self.inner, self.size, self.axes = inner, size, list(range(-len(size), 0))
         # Mirrored along each axis the grid is periodic, and the Fourier transform makes L diagonal.
         counts = [2 * length for length in size[:-1]] + [size[-1] + 1]
-        angles = [torch.arange(k, device=prototype.device).to(prototype) * math.pi / (2 * n) for k, n in zip(counts, size)]
+        angles = [
+            torch.arange(k, device=prototype.device).to(prototype) * math.pi / (2 * n) for k, n in zip(counts, size)
+        ]
         values = functools.reduce(lambda sums, more: sums.unsqueeze(-1) + more, [v.sin().square() for v in angles])
         largest = sum([math.cos(math.pi / (2 * n)) ** 2 for n in size])
         # A constant x has the eigenvalue 0. It takes the next one, so that M is definite.
@@ -68,7 +70,7 @@ def _grid_of(A: Operator) -> Shape | None:
 
 
 def in_grid_metric(saddle: Saddle) -> Saddle:
-    """The problem with h stepped in the metric, if A is a grid's differences in one block and h is ‖x − c‖² or like it."""
+    """The problem with h stepped in the metric, if A is a grid's differences in one block and h suits it."""
     size, h = _grid_of(saddle.A), saddle.h
     if size is None or saddle.blocks.number > 1 or count_items(size) == 1 or not count_items(saddle.batch):
         return saddle

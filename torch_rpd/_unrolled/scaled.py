@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from .._support.blocks import Blocks
 from ..operators import Operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -24,6 +25,9 @@ class Scaled(Operator):
 
     def _squared_norm(self, prototype: Tensor) -> Tensor:
         return self.factor**2 * self.source._squared_norm(prototype)
+
+    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
+        return self.factor**2 * self.source._block_norms(blocks, prototype)
 
 
 def scaled(A: Operator, factor: float) -> Operator:

@@ -37,6 +37,8 @@ _PROBE, _SEARCH_RATE = 0.7, 3.0
 _CHAOTIC = 50.0
 # On problems with this multiple of A, a schedule with draws is trained to stay this far below Blockwise's loss.
 _HARDER, _LEAD = 2.0, math.log(2.0)
+# With draws, the error after the first third of the epochs is trained on too, with up to this weight.
+_EARLY_PART, _EARLY_WEIGHT = 3, 3.0
 
 
 def _log_error(saddle: Saddle, x: Tensor, y: Tensor, is_y_judged: bool) -> Tensor:
@@ -137,11 +139,22 @@ class _Trainer:
         """The loss after each `length` epochs and at the horizon. No gradient passes from one stretch to the next."""
         (saddle, later), epochs, schedule = task, self.schedule.epochs, other or self.schedule
         run = _unrolling(schedule, saddle, epochs, seed, self.backend, schedule._sampling)
-        state = run.start(None, None)
+        state, early = run.start(None, None), None
+
+        def log_error(state: State) -> Tensor:
+            x, y = run.output(state)
+            return _log_error(saddle, x, y if later is None else later, later is None)
+
+        if run.adaptive is not None and torch.is_grad_enabled() and length >= epochs >= _EARLY_PART:
+            state = run.advance(state, epochs // _EARLY_PART * run.blocks)
+            early = log_error(state)
         for stop in [*range(length, epochs, length), epochs]:
             state = run.advance(state, stop * run.blocks)
-            x, y = run.output(state)
-            loss = _log_error(saddle, x, y if later is None else later, later is None)
+            loss = log_error(state)
+            if run.adaptive is not None and early is not None:
+                # With the draws as constants, the gradient cannot see that early progress lets blocks rest sooner.
+                # This slope stands in for that, as far as blocks do rest.
+                loss = loss + _EARLY_WEIGHT * (1 - run.adaptive.share.mean()) * (early - early.detach())
             if run.adaptive is not None and run.adaptive.guard is not None:
                 # The loss cannot see the steps that the guard undid. This adds no value, only a slope away from them.
                 undone = run.adaptive.guard.undone.nanmean()
@@ -209,7 +222,9 @@ class _Trainer:
     @torch.no_grad()
     def draws(self, problem: Problem) -> dict[str, list[float]]:
         """By epoch, as means over the batch: the share of the blocks in a sweep, and of the items on safe steps."""
-        run = _unrolling(self.schedule, problem._lower(), self.schedule.epochs, 0, self.backend, self.schedule._sampling)
+        run = _unrolling(
+            self.schedule, problem._lower(), self.schedule.epochs, 0, self.backend, self.schedule._sampling
+        )
         if run.adaptive is None:
             return {}
         state, shares, fallen = run.start(None, None), [], []

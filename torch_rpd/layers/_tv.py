@@ -21,6 +21,7 @@ class TVLayer(Layer):
     The last `dims` dimensions of `signal` are a sequence (1), an image (2) or a volume (3), and the others, channels
     included, a batch. `weight` is a number or broadcasts against `signal`. The norm of a point's differences is the
     sum of their magnitudes, or with `isotropic` the Euclidean one. The other options are those of `ProjectionLayer`.
+    With `sampling="adaptive"` the steps are taken in the metric of the grid, at two Fourier transforms an epoch.
     """
 
     def __init__(self, dims: int = 2, *, isotropic: bool = False, **options: Any) -> None:

@@ -129,6 +129,7 @@ class Learned(Schedule):
     `conditioned`: let a small network correct the factors each epoch, from the problem and the progress so far.
     `draws`: make the schedule for `sampling="adaptive"`, and train a momentum between epochs. `train_schedule` then
     also searches for the rule of the draws, and trains for problems that are somewhat harder than those it sees.
+    An item whose residual grows falls back to the steps of `Blockwise()`; `safe` alone does not cover the momentum.
     """
 
     def __init__(
