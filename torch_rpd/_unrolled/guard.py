@@ -53,7 +53,7 @@ class Guard:
             self.undone = self.undone + torch.where((distance > 0) & distance.isfinite(), distance, 1.0).log()
         is_best = residual < self.least
         self.least = torch.where(is_best, residual, self.least)
-        self.best = State(*[torch.where(is_best, new, old) for new, old in zip(state[:4], self.best)], *state[4:])
+        self.best = State(*[torch.where(is_best, new, old) for new, old in zip(state, self.best)])
         # Lags of 0 give all the weight of the average so far to the best point.
         back = [*self.best[:4], *[torch.zeros_like(lag) for lag in state[4:]]]
         return State(*[torch.where(self.went_back, old, new) for old, new in zip(back, state)])

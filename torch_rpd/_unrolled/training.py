@@ -202,7 +202,7 @@ class _Trainer:
     @torch.no_grad()
     def search(self, rule: Tensor, turn: int, task: _Task, seed: int, lr: float) -> None:
         """Move one number of the draws' rule, which has no gradient, by a central difference under the same seed."""
-        index, losses = turn % len(rule), []
+        index, losses = turn % len(rule), list[Tensor]()
         value = rule[index].clone()
         for change in (-_PROBE, _PROBE):
             rule[index] = value + change

@@ -162,7 +162,8 @@ class Learned(Schedule):
         self.weight_growth = growth if averaging else None
         self.block_factors = None if self.blocks is None else _zeros(self.blocks, 2)
         self.network = StepNetwork(3 if extrapolation else 2) if conditioned else None
-        self._sampling, self.momentum = ("adaptive", _zeros(self.epochs)) if draws else ("shuffle", None)
+        self._sampling = "adaptive" if draws else "shuffle"
+        self.momentum: torch.nn.Parameter | None = _zeros(self.epochs) if draws else None
         # The steps depend on these numbers only through whole ones, so they have no gradient.
         self.draw_rule: Tensor | None
         self.register_buffer("draw_rule", torch.zeros(4) if draws else None)
@@ -186,7 +187,8 @@ class Learned(Schedule):
 
     def _raw_table(self) -> Tensor:
         """(slots, 5). As one tensor, each parameter is in every graph, which DistributedDataParallel insists on."""
-        growth, momentum = self.weight_growth, None
+        growth: Tensor | None = self.weight_growth
+        momentum = None
         if self.momentum is not None:
             momentum = self.momentum.unsqueeze(-1).expand(-1, self.per_epoch).flatten()
             growth = None if growth is None else pad(growth.unsqueeze(-1), (0, self.per_epoch - 1)).flatten()

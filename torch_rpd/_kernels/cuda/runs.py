@@ -80,8 +80,9 @@ class Run:
             is_logistic[piece.start : piece.stop].fill_(piece.kernel == "logistic")
         strides.append(3 * len(order) * layout.is_adaptive)
         flags = int(packed.shape[1] > 3 * self.n + m), int(layout.is_adaptive)
+        sizes = Sizes._make([m, self.n, block, self.state.shape[1], taped, sums, *strides, *flags])
         tensors = [
-            _integers(Sizes(m, self.n, block, self.state.shape[1], taped, sums, *strides, *flags), device),
+            _integers(sizes, device),
             draws,
             unused if layout.indptr is None else _device_indptr(layout.indptr, device),
             unused if layout.indices is None else layout.indices.contiguous(),
