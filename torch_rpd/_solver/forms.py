@@ -36,6 +36,8 @@ _MOST_DENSE_ENTRIES, _MOST_NONZEROS = 2**20, 2**23
 _TIGHTER = 0.1
 # On the dual a group of h is a block, and with fewer blocks than this its steps are short.
 _FEWEST_GROUPS = 8
+# Occupied columns for each row. On text and on Gaussian data the dual was slower at 1.6, and quicker at 9 and 15.
+_LEAST_WIDTH = 4
 
 Start = tuple[Tensor, Tensor] | None
 
@@ -110,25 +112,25 @@ def _narrowed(saddle: Saddle, kept: Tensor) -> Saddle:
 
 
 def suits_the_dual(saddle: Saddle, packed: Packed) -> bool:
-    """Wide least squares with a kinked or bounded h, such as a Lasso.
+    """A wide fit with a kinked or bounded h, such as a Lasso.
 
-    In its dual, min_y J(y) + h*(−Aᵀy), the rows are the columns of A. So the working set leaves out the entries of x
-    that stay 0, and the steps are lazy.
+    In its dual, min_y J(y) + h*(−Aᵀy), the rows are the columns of A. So the blocks are those of x, and the working set
+    leaves out the entries that stay 0. For least squares the steps are lazy. With another loss each one takes a prox of
+    all m entries of J, which pays only if there are several times as many columns.
     """
-    (m, n), (h, J) = saddle.A.shape, saddle[1:3]
-    if packed.Q is not None or (isinstance(packed.A, Sparse) and packed.A.batch_shape):
+    A, (m, n), (h, J) = packed.A, saddle.A.shape, saddle[1:3]
+    if not 0 < m < n or packed.Q is not None or (isinstance(A, Sparse) and A.batch_shape):
         return False
-    if not 0 < m < n or packed.A.values.numel() > (
-        _MOST_NONZEROS if isinstance(packed.A, Sparse) else _MOST_DENSE_ENTRIES
-    ):
+    if A.values.numel() > (_MOST_NONZEROS if isinstance(A, Sparse) else _MOST_DENSE_ENTRIES):
         return False
-    if (
-        h.is_quadratic()
-        or not J.is_quadratic()
-        or any([p.group > max(n // _FEWEST_GROUPS, 1) for p in packed.h.pieces])
-    ):
+    if h.is_quadratic() or any([piece.group > max(n // _FEWEST_GROUPS, 1) for piece in packed.h.pieces]):
         return False
-    return bool(torch.as_tensor(J.quadratic_part() > 0).all())
+    if J.is_quadratic():
+        return bool(torch.as_tensor(J.quadratic_part() > 0).all())
+    # Factored steps serve constraints better, and without kinks no entry stays 0.
+    is_loss = not any([torch.as_tensor(bound).isfinite().any() for bound in J.dual_domain()])
+    is_sparsifying = bool(torch.as_tensor(h.outline().left < h.outline().right).any())
+    return n >= max(_LEAST_WIDTH * m, _FEWEST_COLUMNS) and is_loss and is_sparsifying
 
 
 def _dual_of(saddle: Saddle) -> Saddle:
@@ -151,16 +153,17 @@ class FormedRun:
         if packed is None:
             self.run = _in_torch(saddle, start, settings, backend)
             return
-        is_cold = start is None and settings.max_epochs >= 10 and not settings.has_fixed_blocks
-        self.is_on_dual = is_cold and suits_the_dual(saddle, packed)
         if self.kept is not None:
             self.saddle, start = _narrowed(saddle, self.kept), start and (start[0][..., self.kept], start[1])
             packed = _packed(self.saddle)
-        self.packed = packed
+        # A start goes to the finish first, if that is wanted.
+        is_for_finish = start is not None and (settings.insists or settings.polish or settings.keeps_factors)
+        may_turn = settings.max_epochs >= 10 and not (settings.has_fixed_blocks or is_for_finish)
+        self.packed, self.is_on_dual = packed, may_turn and suits_the_dual(self.saddle, packed)
         if self.is_on_dual:
             dual, limits = _dual_of(self.saddle), (_TIGHTER * settings.tol, settings.max_epochs // 2)
             self.run = _on_cpu(
-                dual, _packed(dual), None, settings._replace(tol=limits[0], max_epochs=limits[1], polish=False)
+                dual, _packed(dual), start and (start[1], start[0]), settings._replace(tol=limits[0], max_epochs=limits[1], polish=False)
             )
         else:
             self._begin(start)

@@ -56,12 +56,11 @@ def fit_each(model: LinearModel, task: Task, alphas: np.ndarray, bar: Any) -> It
     """Each batch of alphas starts at the last solution of the batch before."""
     task, start = model._for_path(task, alphas[-1]), None
     entries = task.prototype.numel() + _LINE_COST * sum(task.A.shape)
-    size, is_warm = max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), model._may_start_warm(task)
     # A softmax's block norms depend on alpha, so a batch would have little set-up to share.
-    size = 1 if task.is_joint else min(size, _MOST_WARM) if is_warm else size
+    size = 1 if task.is_joint else min(max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), _MOST_WARM)
     for first in range(0, len(alphas), size):
         fits = model._solve(task, alphas[first : first + size], start)
-        if is_warm and fits[-1].point is not None:
+        if fits[-1].point is not None:
             start = [v.nan_to_num(0.0, 0.0, 0.0) for v in fits[-1].point]
         bar.update(len(fits))
         yield from fits

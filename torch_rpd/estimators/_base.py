@@ -77,9 +77,6 @@ class LinearModel(BaseEstimator):
         """An equivalent task that is cheaper to solve many times."""
         return task
 
-    def _may_start_warm(self, task: Task) -> bool:
-        return True
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True

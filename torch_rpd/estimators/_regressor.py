@@ -142,11 +142,6 @@ class RPDRegressor(RegressorMixin, LinearModel):
 
         return on_gram_factor(task, least_alpha * self.l1_ratio, least_alpha * (1 - self.l1_ratio), self.tol)
 
-    def _may_start_warm(self, task: Task) -> bool:
-        """`solve` begins a wide Lasso on its dual only from a cold start, and that saves more than a warm one."""
-        rows, columns = task.A.shape
-        return not (self.loss == "squared" and rows < columns and self.l1_ratio > 0 and task.prototype.is_cpu)
-
     def _store(self, fit: Fit) -> None:
         super()._store(fit)
         if len(fit.coef) == 1:

@@ -33,6 +33,7 @@ class Layer(torch.nn.Module):
         max_epochs: int | None = None,
         schedule: Schedule | None = None,
         polish: bool | None = None,
+        sampling: str | None = None,
     ) -> None:
         super().__init__()
         check_choice("polish", polish, (True, False, None))
@@ -44,12 +45,14 @@ class Layer(torch.nn.Module):
                 "give tol (and max_epochs) to solve to a tolerance, or epochs to unroll, not both; "
                 f"got tol={tol}, max_epochs={max_epochs} and epochs={epochs}"
             )
+        if sampling is not None and epochs is None:
+            raise ValueError(f"sampling={sampling!r} sets the draws of unrolled steps; give epochs with it")
         if schedule is not None:
             check_schedule(schedule)
         self.tol = check_positive("tol", DEFAULT_TOL if tol is None else tol) if epochs is None else None
         self.max_epochs = None if max_epochs is None else check_count("max_epochs", max_epochs)
         self.schedule = schedule if epochs is None else None
-        self.unrolled = None if epochs is None else RPDLayer(epochs, schedule=schedule)
+        self.unrolled = None if epochs is None else RPDLayer(epochs, schedule=schedule, sampling=sampling)
 
     def __init_subclass__(cls) -> None:
         """A solve to a tolerance waits for the device anyway, so it has the values there checked too."""
@@ -88,7 +91,7 @@ class Layer(torch.nn.Module):
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)
         if is_readable(solution.x) and not problem._has_nan:
-            _warn_of(~solution.x.isfinite().all(-1), "the steps overflowed", "scale the data or use float64")
+            warn_of(~solution.x.isfinite().all(-1), "the steps overflowed", "scale the data or use float64")
         return solution
 
     def _check_feasible(self, solution: Solution) -> None:
@@ -106,7 +109,7 @@ class Layer(torch.nn.Module):
             beyond = distance - x.norm(dim=-1)
             if not (beyond > 0).any():
                 return
-            _warn_of(
+            warn_of(
                 beyond > saddle.cold_start()[0].norm(dim=-1),
                 "x is far from meeting the constraints",
                 "they are infeasible, or need many more epochs; tol= in place of epochs= tells which",
@@ -116,7 +119,7 @@ class Layer(torch.nn.Module):
         return "" if self.tol is None else f"tol={self.tol:g}"
 
 
-def _warn_of(failed: Tensor, what: str, cure: str) -> None:
+def warn_of(failed: Tensor, what: str, cure: str) -> None:
     if failed.any():
         where = f" in batch items {failed.nonzero().squeeze(-1).tolist()[:10]}" if failed.dim() else ""
         warnings.warn(f"{what}{where}: {cure}", AccuracyWarning, stacklevel=4)
