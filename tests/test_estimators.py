@@ -24,7 +24,7 @@ from solve_helpers import peak_bytes
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd.estimators import RPDClassifier, RPDClassifierCV, RPDRegressor, RPDRegressorCV
+from torch_rpd.estimators import RPDClassifier, RPDClassifierCV, RPDRegressor, RPDRegressorCV, _samples, path
 from torch_rpd.estimators._samples import as_samples
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
@@ -257,15 +257,37 @@ def test_sparse_data_is_neither_densified_nor_changed(fit_intercept):
     assert score > 0.95 and peak < 8 * 2_000 * 40_000 / 20 and not (kept != X).nnz
 
 
-@pytest.mark.parametrize(("fit_intercept", "copies"), [(False, 0), (True, 1)])
-def test_memory_mapped_data_is_copied_only_for_an_intercept(fit_intercept, copies, tmp_path):
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_memory_mapped_data_is_not_copied(fit_intercept, tmp_path):
     X, y = data(None, 3_000, 600)
     np.save(tmp_path / "X.npy", X)
     model = RPDRegressor(alpha=10, fit_intercept=fit_intercept)
     expected = clone(model).fit(X, y)
     _, peak = peak_bytes(lambda: model.fit(np.load(tmp_path / "X.npy", mmap_mode="r"), y))
-    assert peak < (copies + 0.25) * X.nbytes
+    assert peak < 0.25 * X.nbytes
     assert_same_model(model, expected, 1e-12)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_intercept_on_data_in_place_gives_the_fit_of_a_centred_copy(is_sparse, dtype, monkeypatch):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(400, 12)) * (random.random((400, 12)) < 0.3)
+    X[:, 3], X[:, 4] = 1e4 + random.normal(size=400), 0.1
+    y, weights = X[:, :4] @ [1, -2, 0.5, 1] - 1e4 + random.normal(size=400), random.integers(3, size=400)
+    X = sparse.csr_array(X.astype(dtype)) if is_sparse else X.astype(dtype)
+
+    def objectives():
+        models = RPDRegressor(alpha=0.01, tol=1e-5), RPDClassifier("logistic", alpha=0.01, l1_ratio=1, tol=1e-5)
+        found = [model.fit(X, target, weights) for model, target in zip(models, (y, np.digitize(y, [-1, 1])))]
+        along = path(X, y, alphas=3, fit_intercept=True, tol=1e-5)
+        return np.hstack([*[model.objective_ for model in found], along.objectives.ravel()]), found[0].predict(X)
+
+    copied, predicted = objectives()
+    monkeypatch.setattr(_samples, "_MOST_COPIED", 0)
+    in_place, other = objectives()
+    assert_allclose(in_place, copied, rtol=3e-5)
+    assert_allclose(other, predicted, atol=0.05)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd import operators
+from torch_rpd._kernels.cpu import team
 from torch_rpd._kkt import corrections, linearised
 from torch_rpd._solver import forms
 
@@ -212,3 +213,35 @@ def test_every_built_in_operator_is_compiled_and_has_the_gradient_of_torch(name,
         return rpd.Problem(make(*arguments), fn.Huber(0.0, 0.5), fn.SquaredL2(center=center))
 
     assert_compiled_both_ways(build, [2 * normal(12), *arguments], compiled_only)
+
+
+@pytest.mark.parametrize(("loss", "budget"), [(fn.Hinge, 120), (fn.Logistic, 20)])
+def test_a_wide_l1_fit_takes_its_columns_as_blocks(loss, budget):
+    random = np.random.default_rng(0)
+    X = np.c_[random.normal(size=(100, 2000)), np.ones(100)]
+    labels = np.sign(X[:, :5].sum(1) + random.normal(size=100))
+    problem = rpd.Problem(X, loss(labels), fn.L1(np.r_[np.full(2000, 5.0), 0]))
+    found = rpd.solve(problem, polish=False)
+    assert found.epochs <= budget and (found.x != 0).sum() <= 110
+    assert rpd.solve(problem, start=found, polish=False).epochs <= found.epochs / 2
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize(("loss", "h"), [(fn.Logistic, fn.SquaredL2()), (fn.Hinge, fn.L1(10.0))])
+def test_threads_share_one_fit_reproducibly_and_in_about_as_many_epochs(is_sparse, loss, h, kernels):
+    random = np.random.default_rng(0)
+    X = random.normal(size=(40_000, 90))
+    problem = rpd.Problem(
+        sparse.csr_array(X) if is_sparse else X, loss(np.sign(X[:, 0] + random.normal(size=len(X)))), h
+    )
+    found, before = [], torch.get_num_threads()
+    try:
+        for count in (1, 3, 3):
+            torch.set_num_threads(count)
+            found.append(rpd.solve(problem))
+    finally:
+        torch.set_num_threads(before)
+    alone, shared, again = found
+    assert torch.equal(shared.x, again.x) and shared.epochs <= 2 * alone.epochs
+    assert abs(shared.objective - alone.objective) <= max(shared.gap, alone.gap)
+    assert kernels[-1][0].problem.team.board[team.DONE] > 100

@@ -92,6 +92,13 @@ def imported_parts(path):
             yield from [node.module.split(".")[0]] if node.module else [alias.name for alias in node.names]
 
 
+def test_one_file_has_all_uses_of_torchs_private_names():
+    users = [
+        p.name for p in PACKAGE.rglob("*.py") if re.search(r"\btorch(\.\w+)*\._[A-Za-z]", p.read_text(encoding="utf-8"))
+    ]
+    assert users == ["internals.py"]
+
+
 def test_imports_point_one_way():
     level = {name: index for index, line in enumerate(LEVELS) for name in line.split()}
     for path in PACKAGE.rglob("*.py"):

@@ -1,12 +1,13 @@
 """What torch.compile asks of the steps through a user's function or operator, which no custom op can take."""
 
 import torch
-from torch._dynamo.symbolic_convert import InstructionTranslator
+
+from .._support.internals import forbids_graph_breaks
 
 
 @torch.compiler.assume_constant_result
 def _forbids_graph_breaks() -> bool:
-    return InstructionTranslator.current_tx().one_graph
+    return forbids_graph_breaks()
 
 
 def needs_one_graph() -> bool:

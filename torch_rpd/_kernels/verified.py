@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 
 from .._support.blocks import Blocks
+from .._support.internals import is_fake
 from .._support.modes import plain_tensors
 from ..functions._logistic import LogisticDual
 from ..functions._terms import Family

@@ -11,6 +11,7 @@ from .._support.tensors import Shape, Value, is_readable, like, to_float64
 from ..functions._terms.packed import SLOTS, PackedTerm, as_integers, as_pieces, pack
 from ..functions._terms.smooth import QuadraticForm, Smooth
 from ..operators._dense import Dense
+from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
 from .options import Options
 from .problem import Saddle
@@ -97,7 +98,13 @@ def pack_problem(saddle: Saddle) -> Packed | None:
 
 
 def pack_with_quadratic(saddle: Saddle) -> Packed | None:
-    """`pack_problem` for the solver and the implicit gradient, whose kernels also take a matrix Q."""
+    """`pack_problem` for the solver and the implicit gradient, whose kernels also take a matrix Q.
+
+    For a `WithIntercept`, which only the solver's steps can read, the matrix is its X.
+    """
+    if isinstance(saddle.A, WithIntercept):
+        h, J = pack(saddle.h, saddle.A.shape[1]), pack(saddle.J, saddle.A.shape[0])
+        return None if h is None or J is None else Packed(saddle.A.X, h, J, saddle.blocks, saddle.batch)
     if not isinstance(saddle.h, Smooth):
         return pack_problem(saddle)
     packed, Q = pack_problem(saddle._replace(h=saddle.h.inner)), saddle.h.matrix()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import AccuracyWarning, as_tensor, screen
+from .._support.internals import version_of
 from .._support.modes import full_precision
 from .._support.tensors import as_dtype, broadcast, is_readable, to_numpy
 from .certificate import Certificate
@@ -73,7 +74,7 @@ class Outcome(NamedTuple):
 
 
 def _versions(tensors: list[Tensor]) -> list[int]:
-    return [tensor._version for tensor in tensors if is_readable(tensor) and not tensor.is_inference()]
+    return [version_of(tensor) for tensor in tensors if is_readable(tensor) and not tensor.is_inference()]
 
 
 class Solution:

@@ -16,6 +16,7 @@ from ..functions._terms import Family
 from ..functions._terms.smooth import prox_part
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
+from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
 from .centering import centering_of
 from .cpu.batch import CpuBackend
@@ -54,11 +55,12 @@ def _in_torch(saddle: Saddle, start: Start, settings: Settings, backend: str) ->
     return _with_finish(run, pack_problem(saddle), settings)
 
 
-def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) -> Run:
-    """A Q that is too costly to factor is used by its gradient, in torch."""
-    host, has_quadratic = HostProblem(packed), packed.Q is not None
+def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings, is_dual: bool = False) -> Run:
+    """A Q that is too costly to factor is used by its gradient, in torch. A fit's dual begins with steps by rows."""
+    unwritten = saddle.A if isinstance(saddle.A, WithIntercept) else None
+    host, has_quadratic = HostProblem(packed, unwritten), packed.Q is not None
     host.form_team()
-    presolve = None if settings.has_fixed_blocks and not has_quadratic else Presolve(host)
+    presolve = None if unwritten or (settings.has_fixed_blocks and not has_quadratic) else Presolve(host)
     if presolve is not None and has_quadratic and not presolve.analyse(MOST_FACTOR_COST):
         return _in_torch(saddle, start, settings, "torch")
     blocks = saddle.blocks if settings.has_fixed_blocks else indivisible_blocks(saddle.J, saddle.A.shape[0])
@@ -73,12 +75,12 @@ def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings) ->
             blocks,
             settings,
             AT_HAND,
-            None if presolve is None else presolve.is_cheap,
+            None if presolve is None or is_dual else presolve.is_cheap,
             diagonals,
         )
     run = Run(saddle, CpuBackend(host, setup, start, presolve), setup.controls)
     run.host = host
-    return _with_finish(run, packed, settings)
+    return run if unwritten else _with_finish(run, packed, settings)
 
 
 def _packed(saddle: Saddle) -> Packed:
@@ -119,7 +121,7 @@ def suits_the_dual(saddle: Saddle, packed: Packed) -> bool:
     all m entries of J, which pays only if there are several times as many columns.
     """
     A, (m, n), (h, J) = packed.A, saddle.A.shape, saddle[1:3]
-    if not 0 < m < n or packed.Q is not None or (isinstance(A, Sparse) and A.batch_shape):
+    if not 0 < m < n or A is not saddle.A or packed.Q is not None or (isinstance(A, Sparse) and A.batch_shape):
         return False
     if A.values.numel() > (_MOST_NONZEROS if isinstance(A, Sparse) else _MOST_DENSE_ENTRIES):
         return False
@@ -163,7 +165,11 @@ class FormedRun:
         if self.is_on_dual:
             dual, limits = _dual_of(self.saddle), (_TIGHTER * settings.tol, settings.max_epochs // 2)
             self.run = _on_cpu(
-                dual, _packed(dual), start and (start[1], start[0]), settings._replace(tol=limits[0], max_epochs=limits[1], polish=False)
+                dual,
+                _packed(dual),
+                start and (start[1], start[0]),
+                settings._replace(tol=limits[0], max_epochs=limits[1], polish=False),
+                True,
             )
         else:
             self._begin(start)

@@ -19,6 +19,7 @@ from .._support.blocks import Blocks
 from .._support.tensors import INF, Shape, count_items
 from ..functions._terms import Term
 from ..operators._dense import Dense
+from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
 from ..schedules._blockwise import block_steps
 from . import scaling
@@ -220,7 +221,7 @@ def prepare(
     h, J, controls = _survey(saddle.h, n, batch), _survey(saddle.J, m, batch), np.zeros(count_items(batch), CONTROL)
     controls["free"] = -1
     free = _classify(controls, h, J, m, n, rows)
-    is_matrix, row_squares, column_squares = isinstance(A, (Dense, Sparse)), *products.squared_norms()
+    is_matrix, row_squares, column_squares = isinstance(A, (Dense, Sparse, WithIntercept)), *products.squared_norms()
     entries = (A._tensors()[0].numel() // max(count_items(A.batch_shape), 1)) if is_matrix else 0
     counts = products.column_counts() + np.zeros((1, n))
     column_squares, counts, all_entries, operators = rows.totals(column_squares, counts, entries, not is_matrix)

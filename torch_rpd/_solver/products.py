@@ -108,9 +108,11 @@ class HostProducts:
         return self._by_column(1.0, 1)
 
     def column_counts(self) -> np.ndarray:
-        return (
-            np.full((1, 1), float(self.A.m)) if self.pattern is None else count_columns(self.pattern[1], self.A.n)[None]
-        )
+        if self.pattern is None:
+            return np.full((1, 1), float(self.A.m))
+        counts = count_columns(self.pattern[1], self.A.n)
+        counts[-1] += self.A.m if self.A.shift else 0
+        return counts[None]
 
     def multiply(self, x: np.ndarray) -> np.ndarray:
         return self._by_row(_PLAIN, x)

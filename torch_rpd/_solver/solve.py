@@ -139,7 +139,7 @@ def run_solver(
 
 
 def _default_epochs(saddle: Saddle, packed: Packed | None, options: Options) -> int:
-    (m, n), A = saddle.A.shape, saddle.A
+    (m, n), A = saddle.A.shape, saddle.A if packed is None else packed.A
     entries = A.values.numel() / max(count_items(A.batch_shape), 1) if isinstance(A, (Dense, Sparse)) else 0
     most = _MOST_EPOCHS if packed is not None and options.runs_on_cpu(saddle.device) else _MOST_EPOCHS_IN_TORCH
     return int(min(max(_DEFAULT_WORK / (entries + 20 * (m + n)), _FEWEST_EPOCHS), most))

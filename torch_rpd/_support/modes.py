@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
-from torch.utils._python_dispatch import _disable_current_modes
+
+from . import internals
 
 Result = TypeVar("Result")
 
@@ -19,9 +20,11 @@ class _ExactProducts:
 
     def __init__(self) -> None:
         self.lock, self.users, self.level, self.own = threading.Lock(), 0, "highest", list[str]()
-        self.backends: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+        self.backends = internals.MATMUL_BACKENDS
 
     def is_needed(self) -> bool:
+        if not self.backends:
+            return self.users > 0 or torch.get_float32_matmul_precision() != "highest"
         return self.users > 0 or any([backend.fp32_precision not in ("none", "ieee") for backend in self.backends])
 
     @contextlib.contextmanager
@@ -64,31 +67,23 @@ def outside_the_graph(function: Callable[..., Result], *arguments: Any) -> Resul
 
 def is_transformed() -> bool:
     """Whether this runs eagerly under torch.func."""
-    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+    return not torch.compiler.is_compiling() and internals.has_active_transforms()
 
 
 def is_forward_mode() -> bool:
     """Whether tensors may carry tangents, as under torch.func.jvp."""
-    return torch.autograd.forward_ad._current_level >= 0
-
-
-@contextlib.contextmanager
-def _unwrapped() -> Iterator[None]:
-    vmap_mode = torch._C._dispatch_key_parse("FuncTorchVmapMode")
-    with torch._C._DisableFuncTorch(), _disable_current_modes(), torch._C._SetExcludeDispatchKeyGuard(vmap_mode, True):
-        yield
+    return internals.forward_level() >= 0
 
 
 def plain_tensors() -> contextlib.AbstractContextManager[Any]:
     """Make and read ordinary tensors even under torch.func or a fake mode, as the block order needs."""
-    if is_transformed() or (not torch.compiler.is_compiling() and torch._C._len_torch_dispatch_stack()):
-        return _unwrapped()
+    if is_transformed() or (not torch.compiler.is_compiling() and internals.has_dispatch_modes()):
+        return internals.without_modes()
     return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def recording() -> Iterator[None]:
     """Let autograd record, also inside a custom op, where the dispatcher has switched it off."""
-    key = torch._C.DispatchKey.AutogradFunctionality  # type: ignore[attr-defined]
-    with torch._C._SetExcludeDispatchKeyGuard(key, False), torch.enable_grad():
+    with internals.with_autograd_dispatch(), torch.enable_grad():
         yield

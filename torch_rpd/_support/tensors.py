@@ -7,7 +7,8 @@ from typing import Any, TypeAlias, TypeGuard
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
+
+from .internals import FakeTensor, has_active_transforms, has_dispatch_modes
 
 # Python numbers stay numbers as long as they can: what is known without reading a tensor costs no synchronisation.
 Value: TypeAlias = Tensor | float
@@ -31,7 +32,7 @@ def is_readable(value: Any) -> TypeGuard[Tensor]:
         not torch.compiler.is_compiling()
         and type(value) in (Tensor, torch.nn.Parameter)
         and value.is_cpu
-        and not torch._C._are_functorch_transforms_active()
+        and not has_active_transforms()
     )
 
 
@@ -41,7 +42,7 @@ def is_on_device(value: Any) -> TypeGuard[Tensor]:
         isinstance(value, Tensor)
         and not torch.compiler.is_compiling()
         and value.device.type not in ("cpu", "meta")
-        and not torch._C._are_functorch_transforms_active()
+        and not has_active_transforms()
         and not isinstance(value, FakeTensor)
     )
 
@@ -88,7 +89,7 @@ def from_numpy(array: np.ndarray) -> Tensor:
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
     """A host tensor on `device`. From pinned memory, the copy does not make the host wait for the device."""
-    if device.type == "cuda" and is_readable(tensor) and not torch._C._len_torch_dispatch_stack():
+    if device.type == "cuda" and is_readable(tensor) and not has_dispatch_modes():
         tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=device.type not in ("cpu", "mps"))
 

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
+from .._support.internals import version_of
 from .._support.modes import full_precision
 from .._support.state import State
 from .._support.tensors import largest
 
 
 def _versions(tensors: list[Tensor]) -> list[int]:
-    return [tensor._version for tensor in tensors if not tensor.is_inference()]
+    return [version_of(tensor) for tensor in tensors if not tensor.is_inference()]
 
 
 def _differs(first: Tensor, second: Tensor) -> bool:

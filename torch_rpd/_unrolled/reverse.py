@@ -10,6 +10,7 @@ from .._kernels import plain
 from .._kernels.program import Layout, Program
 from .._support.batching import loop_over_vmap
 from .._support.blocks import Blocks
+from .._support.internals import is_legacy_batched
 from .._support.modes import is_forward_mode, is_transformed
 from ..functions._terms.packed import as_integers, as_pieces
 
@@ -51,7 +52,7 @@ class _Advance(torch.autograd.Function):
             return (None,) * (2 + _COUNT)
         needs = ctx.needs_input_grad[2:]
         # is_grads_batched wraps the gradient in a tensor that only torch's own operations can read.
-        backend = "torch" if torch._C._functorch.is_legacy_batchedtensor(state_grad) else ctx.backend
+        backend = "torch" if is_legacy_batched(state_grad) else ctx.backend
         return None, None, *_Reverse.apply(backend, ctx.layout, needs, state_grad, *ctx.saved_tensors)
 
     @staticmethod

@@ -27,11 +27,11 @@ def _largest_alpha(model: LinearModel, task: Task) -> float:
     samples, slopes = task.samples, model._null_slopes(task)
     A, weights = matrix_of(samples, task.prototype.device), samples.weights
     if model.l1_ratio > 0:
-        descent = -to_numpy(A.adjoint(tensor_like(slopes.T * weights, A.values)))[:, : len(samples.shift)]
+        descent = -to_numpy(A.adjoint(tensor_like(slopes.T * weights, task.prototype)))[:, : len(samples.shift)]
         return float((descent if model.positive else abs(descent)).max()) / model.l1_ratio
-    trace = weights @ to_numpy(A._line_norms(A.values)[0]).astype(float) ** 2
+    trace = weights @ to_numpy(A._line_norms(task.prototype)[0]).astype(float) ** 2
     if model.fit_intercept:
-        trace -= np.sum(to_numpy(A.adjoint(tensor_like(weights, A.values))).astype(float) ** 2)
+        trace -= np.sum(to_numpy(A.adjoint(tensor_like(weights, task.prototype))).astype(float) ** 2)
     size = (weights @ samples.targets**2).sum()
     return float(trace * np.sqrt((weights @ slopes**2).sum() / size)) if size else 0.0
 

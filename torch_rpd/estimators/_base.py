@@ -115,7 +115,7 @@ class LinearModel(BaseEstimator):
 
     def _penalty(self, task: Task, alphas: np.ndarray) -> fn.Function:
         """With the batch shape (alphas, 1)."""
-        is_feature, columns = np.ones(1, bool), task.samples.A.shape[1]
+        is_feature, columns = np.ones(1, bool), task.samples.columns
         if self.fit_intercept:
             is_feature = np.arange(task.A.shape[1]) % columns < columns - 1
         weights, prototype = alphas[:, None, None] * is_feature, task.prototype

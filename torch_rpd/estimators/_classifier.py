@@ -18,7 +18,7 @@ from ._base import LinearModel
 from ._inputs import on_host
 from ._logits import logits, sparse_if_small
 from ._samples import as_samples
-from ._task import CERTAIN, Task, matrix_of, tensor_like
+from ._task import CERTAIN, Task, matrix_of, stored_matrix, tensor_like
 
 _BINARY_LOSSES = {
     "hinge": fn.Hinge,
@@ -80,7 +80,7 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         is_softmax = self.loss == "multinomial" and len(classes) > 2
         if is_softmax and isinstance(X, np.ndarray) and device.type == "cpu":
             X = sparse_if_small(X, weights, len(classes))
-        samples = as_samples(X, codes, weights, self.fit_intercept)
+        samples = as_samples(X, codes, weights, self.fit_intercept, device.type == "cpu" and not is_softmax)
         totals = np.bincount(samples.targets, samples.weights, len(classes))
         factors = self._class_factors(classes, totals)
         wanted, is_present = np.flatnonzero(factors), factors * totals > 0
@@ -96,11 +96,18 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         A = matrix_of(samples, device)
         if not is_solved.any():
             return Task(samples, A, fn.Zero(), is_solved, offsets)
-        weight = tensor_like(samples.weights, A.values)
+        weight = tensor_like(samples.weights, A._tensors()[0])
         if is_softmax:
             loss = fn.CrossEntropy(from_numpy(is_member.argmax(1)).to(device), weight)
-            return Task(samples, logits(A, is_member.shape[1]), loss, is_solved, offsets, is_joint=True)
-        labels = tensor_like(np.where(is_member.T, 1.0, -1.0), A.values)
+            return Task(
+                samples,
+                logits(stored_matrix(samples, device), is_member.shape[1]),
+                loss,
+                is_solved,
+                offsets,
+                is_joint=True,
+            )
+        labels = tensor_like(np.where(is_member.T, 1.0, -1.0), weight)
         return Task(samples, A, _BINARY_LOSSES[self.loss](labels, weight), is_solved, offsets)
 
     def _null_slopes(self, task: Task) -> np.ndarray:

@@ -36,14 +36,18 @@ def _add_outer_products(
 
 def _moments(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """AᵀWA, at least its lower triangle, and AᵀWy, in float64."""
-    A, targets, weights, _ = samples
-    gram, products = np.zeros((A.shape[1], A.shape[1])), np.zeros((A.shape[1], targets.shape[1]))
-    if sparse.issparse(A):
-        _add_outer_products(A.indptr, A.indices.astype(np.int32, copy=False).view(np.uint32), A.data, weights, gram)
-        return gram, A.T @ (weights[:, None] * targets)
-    for chunk in chunks(A, A.shape[0], _CHUNK):
+    (A, targets, weights, *_), columns = samples, samples.columns
+    gram, products = np.zeros((columns, columns)), np.zeros((columns, targets.shape[1]))
+    is_whole = sparse.issparse(A) and not samples.lacks_intercept
+    for chunk in [slice(None)] if is_whole else chunks(A, A.shape[0], _CHUNK):
+        rows = A if is_whole else samples.written_out(chunk)
+        if sparse.issparse(A):
+            indices = rows.indices.astype(np.int32, copy=False).view(np.uint32)
+            _add_outer_products(rows.indptr, indices, rows.data, weights[chunk], gram)
+            products += rows.T @ (weights[chunk, None] * targets[chunk])
+            continue
         roots = np.sqrt(weights[chunk, None])
-        rows = roots * A[chunk]
+        rows = roots * rows
         gram += rows.T @ rows
         products += rows.T @ (roots * targets[chunk])
     return gram, products
@@ -52,8 +56,7 @@ def _moments(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
 @np.errstate(divide="ignore", invalid="ignore")
 def on_gram_factor(task: Task, l1: float, l2: float, tol: float) -> Task:
     """`task` itself if that is no larger, or if rounding G could matter at `tol` with penalties as low as l1 and l2."""
-    A, targets, weights, _ = task.samples
-    columns = A.shape[1]
+    (A, targets, weights, *_), columns = task.samples, task.samples.columns
     if isinstance(A, Tensor) or not task.prototype.is_cpu or columns > _MOST_COLUMNS or A.size < 2 * columns**2:
         return task
     gram, products = _moments(task.samples)

@@ -8,32 +8,49 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from .._solver.products import count_columns
 from .._support.tensors import from_numpy, to_numpy
+from ..operators._intercept import LONGEST_ROW
 
 # Temporaries hold about this many entries of X, and a copy of no more costs nothing worth saving.
 _CHUNK = 2**16
+# Up to this many entries, X is copied for an intercept. That merges equal samples, and allows a factor and the finish.
+_MOST_COPIED = 2**20
 
 
 class Samples(NamedTuple):
     """A is (X − shift, 1) with an intercept, else X. `targets` and `weights` have an entry for each of its rows.
 
     A is an array, a CSR matrix or a tensor on a device. The others are arrays, and `shift` has the dtype of X.
+    If it `lacks_intercept`, A is X itself, and whoever reads it must shift it and add the ones.
     """
 
     A: Any
     targets: np.ndarray
     weights: np.ndarray
     shift: np.ndarray
+    lacks_intercept: bool = False
+
+    @property
+    def columns(self) -> int:
+        return self.A.shape[1] + self.lacks_intercept
+
+    def written_out(self, rows: slice) -> Any:
+        return _with_intercept(self.A[rows], self.shift) if self.lacks_intercept else self.A[rows]
 
 
-def as_samples(X: Any, targets: np.ndarray, weights: np.ndarray, has_intercept: bool) -> Samples:
-    """A sparse X has sorted indices. X is never changed."""
+def as_samples(
+    X: Any, targets: np.ndarray, weights: np.ndarray, has_intercept: bool, may_lack: bool = False
+) -> Samples:
+    """A sparse X has sorted indices. X is never changed. With `may_lack`, the result may lack its intercept."""
     if isinstance(X, Tensor):
         return _on_device(X, targets, weights, has_intercept)
     shift = np.zeros(X.shape[1], X.dtype)
     # `solve` takes a wide Lasso to its dual only if no row has the weight 0.
     if not has_intercept and X.size > _CHUNK and (X.shape[0] >= X.shape[1] or weights.all()):
         return Samples(X, targets, weights, shift)
+    if has_intercept and may_lack and _is_large_and_tall(X):
+        return Samples(X, targets, weights, _means(X, weights), True)
     rows, weights = _distinct_rows(X, targets, weights)
     if not has_intercept:
         return Samples(X[rows], targets[rows], weights, shift)
@@ -46,6 +63,40 @@ def as_samples(X: Any, targets: np.ndarray, weights: np.ndarray, has_intercept: 
             A[chunk, :-1] = X[rows[chunk]]
         shift = centre(A[:, :-1], weights)
     return Samples(A, targets[rows], weights, shift)
+
+
+def _is_large_and_tall(X: Any) -> bool:
+    """Wide data is solved on its transpose, which is a copy anyway."""
+    longest = np.diff(X.indptr).max() if sparse.issparse(X) else X.shape[1]
+    return X.size > _MOST_COPIED and longest <= LONGEST_ROW and (X.shape[0] >= X.shape[1] or X.size > 8 * _MOST_COPIED)
+
+
+def _means(X: Any, weights: np.ndarray) -> np.ndarray:
+    """Weighted, and for a sparse X only of the columns that have an entry in every row."""
+    shares = (weights / weights.sum()).astype(X.dtype)
+    if sparse.issparse(X):
+        is_full = count_columns(X.indices.astype(np.int32, copy=False), X.shape[1]) == X.shape[0]
+        if not is_full.any():
+            return np.zeros(X.shape[1], X.dtype)
+    # Taken from one of the rows, the mean of a constant column is exact.
+    first = X[[int(weights.argmax())]]
+    first, total = (first.toarray() * is_full if sparse.issparse(X) else first)[0], np.zeros(X.shape[1])
+    for chunk in chunks(X, X.shape[0], max(_CHUNK, X.shape[1])):
+        total += shares[chunk] @ _shifted(X[chunk], first)
+    return (first + (total * is_full if sparse.issparse(X) else total)).astype(X.dtype)
+
+
+def _shifted(X: Any, shift: np.ndarray) -> Any:
+    return (
+        sparse.csr_array((X.data - shift[X.indices], X.indices, X.indptr), X.shape) if sparse.issparse(X) else X - shift
+    )
+
+
+def _with_intercept(X: Any, shift: np.ndarray) -> Any:
+    parts = _shifted(X, shift), np.ones((X.shape[0], 1), X.dtype)
+    return (
+        sparse.hstack([parts[0], sparse.csr_array(parts[1])], format="csr") if sparse.issparse(X) else np.hstack(parts)
+    )
 
 
 def _on_device(X: Tensor, targets: np.ndarray, weights: np.ndarray, has_intercept: bool) -> Samples:

@@ -12,6 +12,7 @@ from .._support.tensors import from_numpy
 from ..operators import Operator
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
+from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
 from ._samples import Samples
 
@@ -60,13 +61,18 @@ class Fit(NamedTuple):
     failure: str = ""
 
 
-def matrix_of(samples: Samples, device: torch.device) -> Dense | Sparse:
+def stored_matrix(samples: Samples, device: torch.device) -> Dense | Sparse:
     A = samples.A
     if not sparse.issparse(A):
         return Dense((A if isinstance(A, Tensor) else from_numpy(A)).to(device))
     matrix, _ = as_operator("X", A)
     assert isinstance(matrix, Sparse)
     return Sparse(matrix.values.to(device), matrix.indptr, matrix.indices.to(device), A.shape[1])
+
+
+def matrix_of(samples: Samples, device: torch.device) -> Operator:
+    A = stored_matrix(samples, device)
+    return WithIntercept(A, from_numpy(samples.shift)) if samples.lacks_intercept else A
 
 
 def tensor_like(values: np.ndarray, prototype: Tensor) -> Tensor:
@@ -78,7 +84,7 @@ def to_coefficients(task: Task, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and intercepts of all outputs, from the solver's x (problems, columns)."""
     shift, is_solved = task.samples.shift, task.is_solved
     coef, intercept = np.zeros((len(is_solved), len(shift)), shift.dtype), task.offsets.astype(float)
-    x = x.reshape(is_solved.sum(), task.samples.A.shape[1])
+    x = x.reshape(is_solved.sum(), task.samples.columns)
     coef[is_solved] = x[:, : len(shift)]
     if x.shape[1] > len(shift):
         intercept[is_solved] += x[:, -1] - coef[is_solved].astype(float) @ shift
@@ -90,7 +96,7 @@ def to_coefficients(task: Task, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def from_coefficients(task: Task, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
     """The reverse of `to_coefficients`. An output that had no fit starts at 0."""
     x, shift = coef, task.samples.shift
-    if task.samples.A.shape[1] > len(shift):
+    if task.samples.columns > len(shift):
         had_fit = coef.any(1) | (abs(intercept) != CERTAIN)
         x = np.column_stack([coef, had_fit * (intercept + coef @ shift - task.offsets)])
     return x[task.is_solved].reshape(task.problems, -1)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._support.internals import assert_in_graph, unwrapped
 from .._support.modes import is_transformed, plain_tensors
 from .._support.tensors import divide, is_readable
 from ..operators._semidefinite import INDEFINITE_BY_ROUNDING
@@ -14,7 +15,7 @@ def _anywhere(mask: Tensor) -> bool:
     """Whether any entry is set, under `vmap` in any of its items."""
     if not is_transformed():
         return bool(mask.any())
-    plain = torch.func.debug_unwrap(mask)
+    plain = unwrapped(mask)
     with plain_tensors():
         return bool(plain.any())
 
@@ -32,7 +33,7 @@ def definite_factor(Q: Tensor, given_dtype: torch.dtype) -> Tensor | None:
     if not torch.compiler.is_compiling():
         return None if _anywhere(singular) else L
     message = "under torch.compile Q must be positive definite; for a singular Q use QPLayer(semidefinite=True)"
-    torch._assert_async(~singular.any(), message)
+    assert_in_graph(~singular.any(), message)
     return L
 
 
@@ -42,7 +43,7 @@ def _eigenvectors(Q: Tensor, given_dtype: torch.dtype) -> tuple[Tensor, Tensor, 
     largest = values.abs().amax(-1, keepdim=True)
     indefinite = values[..., :1] < -max(_noise_level(given_dtype), INDEFINITE_BY_ROUNDING) * largest
     if torch.compiler.is_compiling():
-        torch._assert_async(~indefinite.any(), "Q must be positive semidefinite, got a negative eigenvalue")
+        assert_in_graph(~indefinite.any(), "Q must be positive semidefinite, got a negative eigenvalue")
     elif _anywhere(indefinite):
         raise ValueError(_indefinite_message(values, indefinite))
     return values, vectors, largest

@@ -282,8 +282,17 @@ class QPLayer(Layer):
             f = _bounds(constraints, q, form.rows.shape[0] - m)
             problem, layer = inputs.problem(form.rows, f, form.h), self.unrolled
             is_adaptive = layer is not None and (layer.sampling or layer.schedule._sampling) == "adaptive"
-            if layer and is_adaptive and len(constraints) == 2 and isinstance(form.h, UnitQuadratic) and not problem._has_nan:
-                center, sides = torch.as_tensor(form.h._values(q)[0]), (constraints[0].side.to(q), constraints[1].side.to(q))
+            if (
+                layer
+                and is_adaptive
+                and len(constraints) == 2
+                and isinstance(form.h, UnitQuadratic)
+                and not problem._has_nan
+            ):
+                center, sides = (
+                    torch.as_tensor(form.h._values(q)[0]),
+                    (constraints[0].side.to(q), constraints[1].side.to(q)),
+                )
                 inner = project_within_equalities(layer, problem, form.rows.values, center, sides, start, generator)
             else:
                 inner = self._run(problem, start, generator)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_tensor, screen
+from .._support.internals import stored_indices
 from .._support.modes import outside_the_graph, plain_tensors
 from .._support.tensors import from_numpy, to_numpy
 from ._base import Operator
@@ -55,7 +56,7 @@ class _TorchSparse(Sparse):
         self.source, (m, n) = source, source.shape
         self.targets: Tensor | None = None
         if source.layout == torch.sparse_coo:
-            for indices, size in zip(to_numpy(source.detach()._indices()), (m, n)):
+            for indices, size in zip(to_numpy(stored_indices(source.detach())), (m, n)):
                 _check_indices(name, indices, size)
             rows, columns = to_numpy(source.detach().coalesce().indices())
         else:

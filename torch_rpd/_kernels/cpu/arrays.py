@@ -15,12 +15,13 @@ from ..._problem.packed import Packed
 from ..._support.tensors import Shape, count_items
 from ...functions._terms.packed import SLOTS, PackedTerm
 from ...operators._dense import Dense
+from ...operators._intercept import WithIntercept
 from ...operators._patterns import is_mostly_zeros, without_zeros
 from ...operators._sparse import Sparse
 from . import as_array, as_pattern
 from .compiling import Table
 from .lanes import padded_length
-from .matrix import NO_MATRIX, Matrix, new_team, product_addresses
+from .matrix import DENSE_WITH_INTERCEPT, NO_MATRIX, SPARSE_WITH_INTERCEPT, Matrix, new_team, product_addresses
 from .pieces import BUFFER_ROWS, NO_PIECES, Pieces, as_records
 from .sides import CHUNK, over_chunks
 from .team import Team
@@ -63,15 +64,33 @@ class Arrays(NamedTuple):
 class HostMatrix:
     """`values` is (matrices, m, n), or (matrices, 1, nonzeros) with a `pattern`. `record` points into them."""
 
-    def __init__(self, values: np.ndarray, pattern: tuple[np.ndarray, np.ndarray] | None, m: int, n: int) -> None:
-        self.values, self.pattern, self.types = values, pattern, (values.dtype, None if pattern is None else _INDEX)
+    def __init__(
+        self,
+        values: np.ndarray,
+        pattern: tuple[np.ndarray, np.ndarray] | None,
+        m: int,
+        n: int,
+        shift: np.ndarray | None = None,
+    ) -> None:
+        layouts = (None, _INDEX) if shift is None else (DENSE_WITH_INTERCEPT, SPARSE_WITH_INTERCEPT)
+        self.values, self.pattern, self.shift, self.types = (
+            values,
+            pattern,
+            shift,
+            (values.dtype, layouts[pattern is not None]),
+        )
         start, places = values.ctypes.data, (0, 0) if pattern is None else [part.ctypes.data for part in pattern]
         entries = values.shape[1] * values.shape[2]
-        self.record = Matrix(m, n, entries, start, *places, *product_addresses(*self.types))
+        self.record = Matrix(
+            m, n, entries, start, *places, *product_addresses(*self.types), 0 if shift is None else shift.ctypes.data
+        )
         self.addresses = start + entries * values.itemsize * np.arange(len(values))
 
     @staticmethod
-    def of(A: Dense | Sparse) -> "HostMatrix":
+    def of(A: Dense | Sparse | WithIntercept) -> "HostMatrix":
+        if isinstance(A, WithIntercept):
+            X = HostMatrix.of(A.X)
+            return HostMatrix(X.values, X.pattern, *A.shape, as_array(A.shift))
         values, count = as_array(A.values), count_items(A.batch_shape)
         if isinstance(A, Dense):
             return HostMatrix(values.reshape(count, *A.shape), None, *A.shape)
@@ -120,8 +139,10 @@ def _owners(own: Shape, batch: Shape) -> np.ndarray:
 class HostProblem:
     """`A` is the operator that `matrix` shows, and `quadratic` shows Q."""
 
-    def __init__(self, packed: Packed) -> None:
-        self.packed, self.A, self.count, batch = packed, _compressed(packed.A), count_items(packed.batch), packed.batch
+    def __init__(self, packed: Packed, A: WithIntercept | None = None) -> None:
+        """`A` stands in for the packed matrix, which is then its X."""
+        self.packed, self.count, batch = packed, count_items(packed.batch), packed.batch
+        self.A = A or _compressed(packed.A)
         self.matrix, self.owners = HostMatrix.of(self.A), _owners(self.A.batch_shape, batch)
         self.quadratic, of_Q, dtype = None, _NO_Q, self.matrix.values.dtype
         if packed.Q is not None:

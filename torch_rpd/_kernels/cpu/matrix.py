@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
+from ...operators._intercept import LONGEST_ROW
 from . import team
 from .compiling import (
+    INLINED,
     Indices,
     Table,
     TypeArgument,
@@ -27,6 +29,7 @@ from .rows import add_row, add_squares, row_dot, row_dot_pair, square_dot
 class Matrix(NamedTuple):
     """The shape, the number of stored entries, their addresses, and those of the routines for their type.
 
+    A `WithIntercept` has the address of its `shift`, and n counts its last column.
     With the address of a `team`, products are spread over threads. Each then has the rows from its `first` to its m.
     """
 
@@ -40,6 +43,7 @@ class Matrix(NamedTuple):
     subtract_adjoint: int
     squares: int
     scatter: int
+    shift: int = 0
     first: int = 0
     team: int = 0
 
@@ -50,7 +54,7 @@ NO_MATRIX = Matrix(*[0] * len(Matrix._fields))
 @inlined
 def _changed(A: Matrix, values: int, first: int, m: int) -> Matrix:
     routines = A.multiply, A.subtract_adjoint, A.squares, A.scatter
-    return Matrix(m, A.n, A.entries, values, A.indptr, A.indices, *routines, first, A.team)
+    return Matrix(m, A.n, A.entries, values, A.indptr, A.indices, *routines, A.shift, first, A.team)
 
 
 @inlined
@@ -63,35 +67,102 @@ def of_item(A: Matrix, addresses: np.ndarray, item: int) -> Matrix:
     return with_values(A, addresses[item if len(addresses) > 1 else 0])
 
 
+# In place of the type of the indices, these mark a dense and a sparse `WithIntercept`.
+DENSE_WITH_INTERCEPT, SPARSE_WITH_INTERCEPT = np.dtype(np.bool_), np.dtype(np.uint8)
+
+
+class _Rows(NamedTuple):
+    """The stored `pattern` of a `WithIntercept`, its shift, and one row of it in the form that `rows` takes."""
+
+    pattern: Any
+    shift: Any
+    values: Any
+    own_pattern: Any
+
+
 def _unpack(typing_context: Any, dtype: Any, index: Any, A: Any) -> Any:
-    """(values, pattern), as `rows` takes them."""
-    is_sparse, values_type = not isinstance(index, types.NoneType), types.Array(dtype.instance_type, 2, "C")
+    """(values, pattern), from which `row_of` takes a row."""
+    marker, values_type = getattr(index, "instance_type", None), types.Array(dtype.instance_type, 2, "C")
+    is_sparse, has_intercept = marker in (types.uint32, types.uint8), marker in (types.boolean, types.uint8)
     pattern_type: Any = types.Tuple([types.uint64[::1], types.uint32[::1]]) if is_sparse else types.none
-    result = types.Tuple([values_type, pattern_type])
+    rows_type = types.NamedTuple([pattern_type, dtype.instance_type[::1], values_type, pattern_type], _Rows)
+    result = types.Tuple([values_type, rows_type if has_intercept else pattern_type])
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         given, one = Matrix(*cgutils.unpack_tuple(builder, arguments[2])), context.get_constant(types.int64, 1)
 
         def array(kind: Any, address: Any, *shape: Any) -> Any:
+            """Without an address, on the stack."""
             made, size = context.make_array(kind)(context, builder), one.type(kind.dtype.bitwidth // 8)
             strides = [builder.mul(shape[-1], size), size][-len(shape) :]
-            data = builder.inttoptr(address, made.data.type)
+            if address is None:
+                data = cgutils.alloca_once(builder, made.data.type.pointee, size=one.type(LONGEST_ROW + 1))
+            else:
+                data = builder.inttoptr(address, made.data.type)
             context.populate_array(made, data=data, shape=shape, strides=strides, itemsize=size, meminfo=None)
             return made._getvalue()
 
-        if not is_sparse:
-            parts = [array(values_type, given.values, given.m, given.n), context.get_dummy_value()]
-            return context.make_tuple(builder, result, parts)
-        indptr = array(pattern_type[0], given.indptr, builder.add(given.m, one))
-        pattern = context.make_tuple(
-            builder, pattern_type, [indptr, array(pattern_type[1], given.indices, given.entries)]
-        )
-        return context.make_tuple(builder, result, [array(values_type, given.values, one, given.entries), pattern])
+        def matrix(addresses: tuple, m: Any, n: Any, entries: Any) -> list[Any]:
+            if not is_sparse:
+                return [array(values_type, addresses[0], m, n), context.get_dummy_value()]
+            pattern = [array(*part) for part in zip(pattern_type, addresses[1:], (builder.add(m, one), entries))]
+            return [array(values_type, addresses[0], one, entries), context.make_tuple(builder, pattern_type, pattern)]
+
+        stored = builder.sub(given.n, one) if has_intercept else given.n
+        values, pattern = matrix((given.values, given.indptr, given.indices), given.m, stored, given.entries)
+        if has_intercept:
+            own = matrix((None,) * 3, one, given.n, one.type(LONGEST_ROW + 1))
+            pattern = context.make_tuple(builder, rows_type, [pattern, array(rows_type[1], given.shift, stored), *own])
+        return context.make_tuple(builder, result, [values, pattern])
 
     return result(dtype, index, A), generate
 
 
 unpack: Any = intrinsic(_unpack)
+
+
+def row_of(values: Any, pattern: Any, j: Any) -> Any:
+    """(values, pattern, row), as `rows` takes them. One with an intercept is written out, over the last."""
+
+
+def stored_pattern(pattern: Any) -> Any:
+    """That of the values in memory."""
+
+
+@overload(stored_pattern, jit_options=INLINED)
+def _stored_pattern(pattern: Any) -> Any:
+    def inner(pattern: Any) -> Any:
+        return pattern.pattern
+
+    def itself(pattern: Any) -> Any:
+        return pattern
+
+    return inner if isinstance(pattern, types.NamedTuple) else itself
+
+
+@overload(row_of, jit_options=INLINED)
+def _row_of(values: Any, pattern: Any, j: Any) -> Any:
+    def as_stored(values: Any, pattern: Any, j: Any) -> Any:
+        return values, pattern, j
+
+    def dense(values: Any, pattern: Any, j: Any) -> Any:
+        _, shift, own, _ = pattern
+        for k in range(np.uint64(len(shift))):
+            own[0, k] = values[j, k] - shift[k]
+        own[0, len(shift)] = 1
+        return own, None, np.uint64(0)
+
+    def sparse(values: Any, pattern: Any, j: Any) -> Any:
+        (indptr, indices), shift, own, (own_indptr, own_indices) = pattern
+        first, length = indptr[j], indptr[j + 1] - indptr[j]
+        for k in range(length):
+            own_indices[k], own[0, k] = indices[first + k], values[0, first + k] - shift[indices[first + k]]
+        own_indices[length], own[0, length], own_indptr[0], own_indptr[1] = len(shift), 1, 0, length + np.uint64(1)
+        return own, (own_indptr, own_indices), np.uint64(0)
+
+    if not isinstance(pattern, types.NamedTuple):
+        return as_stored
+    return dense if isinstance(pattern[0], types.NoneType) else sparse
 
 
 def _array_at(typing_context: Any, address: Any, shape: Any) -> Any:
@@ -127,9 +198,9 @@ def _multiply(
     (first, second), (source, other) = targets, sources
     for j in range(np.uint64(A.first), np.uint64(A.m)):
         if second == NONE:
-            rows[first, j] = row_dot(values, pattern, j, columns, source)
+            rows[first, j] = row_dot(*row_of(values, pattern, j), columns, source)
         else:
-            rows[first, j], rows[second, j] = row_dot_pair(values, pattern, j, columns, source, other)
+            rows[first, j], rows[second, j] = row_dot_pair(*row_of(values, pattern, j), columns, source, other)
 
 
 @optional_routine
@@ -139,7 +210,7 @@ def _subtract_adjoint(
     values, pattern = unpack(dtype, index, A)
     for j in range(np.uint64(A.first), np.uint64(A.m)):
         if rows[source, j] != 0:
-            add_row(values, pattern, j, -rows[source, j], columns, target)
+            add_row(*row_of(values, pattern, j), -rows[source, j], columns, target)
 
 
 @optional_routine
@@ -156,9 +227,9 @@ def _squares(
     (row_target, row_source), (column_target, column_source) = row_slots, column_slots
     for j in range(np.uint64(A.first), np.uint64(A.m)):
         if column_target == NONE:
-            rows[row_target, j] = square_dot(values, pattern, j, columns, column_source)
+            rows[row_target, j] = square_dot(*row_of(values, pattern, j), columns, column_source)
         elif rows[row_source, j] != 0:
-            rows[row_target, j] = add_squares(values, pattern, j, rows[row_source, j], columns, column_target)
+            rows[row_target, j] = add_squares(*row_of(values, pattern, j), rows[row_source, j], columns, column_target)
 
 
 @optional_routine

@@ -235,7 +235,7 @@ class CpuBackend:
         self, problem: HostProblem, setup: Setup, start: tuple[Tensor, Tensor] | None, presolve: Presolve | None = None
     ) -> None:
         """Without `presolve` there are no factored steps."""
-        (m, n), count, arrays, controls = problem.packed.A.shape, problem.count, problem.team_arrays, setup.controls
+        (m, n), count, arrays, controls = problem.A.shape, problem.count, problem.team_arrays, setup.controls
         self.problem, self.batch, self.dtype = problem, problem.packed.batch, problem.matrix.values.dtype
         edges = _NO_EDGES if setup.blocks.number >= m else setup.blocks.edges().astype(np.uint32)
         is_general = not arrays.J.is_family or len(edges) > 0
@@ -279,7 +279,11 @@ class CpuBackend:
         )
         self.presolve = presolve
         # Rows outside these two kinds need a buffer, and there is one.
-        if problem.team is not None and presolve is not None and (not is_general or self.memory.resolve_entry):
+        if (
+            problem.team is not None
+            and not controls["has_fixed_blocks"][0]
+            and (not is_general or self.memory.resolve_entry)
+        ):
             problem.team.board[SWEEP_TASK], controls["most_parts"] = (
                 epochs.sweep_part.load(*problem.matrix.types),
                 problem.team.parts,

@@ -24,7 +24,7 @@ from ..._kernels.cpu.compiling import (
     routine,
 )
 from ..._kernels.cpu.lanes import prefetch, vectorised, where
-from ..._kernels.cpu.matrix import scratch_of, subtract_adjoint, unpack
+from ..._kernels.cpu.matrix import row_of, scratch_of, stored_pattern, subtract_adjoint, unpack
 from ..._kernels.cpu.pieces import GRADIENT, INVERSE_STEP, NEXT, step_pieces
 from ..._kernels.cpu.primal import FAMILY_SLOTS, X_BAR, Z, family_step, quadratic_step, set_primal_step
 from ..._kernels.cpu.rows import (
@@ -205,7 +205,7 @@ def general_step(y: Side, rows: GeneralRows, low: int, high: int, time: float, i
 def _look_ahead(values: np.ndarray, pattern: Pattern, item: Item, k: int, members: int) -> None:
     if values.size > _CACHED and k + 2 * _AHEAD < members and not len(item.edges):
         soon, later = item.order[np.uint64(k + _AHEAD)], item.order[np.uint64(k + 2 * _AHEAD)]
-        prefetch_rows(values, pattern, soon, later)
+        prefetch_rows(values, stored_pattern(pattern), soon, later)
         if len(item.family_rows):
             prefetch(item.family_rows, later)
         else:
@@ -232,9 +232,9 @@ def lazy_epoch(dtype: TypeArgument, index: TypeArgument, item: Item, c: Control)
         (low, high), change = _rows_of(item.edges, item.order[k]), 0.0
         for j in range(low, high):
             if reach == 0:
-                image = row_dot(values, pattern, j, work, V)
+                image = row_dot(*row_of(values, pattern, j), work, V)
             else:
-                image, lagging = row_dot_pair(values, pattern, j, work, V, U)
+                image, lagging = row_dot_pair(*row_of(values, pattern, j), work, V, U)
                 image += reach * sigma * lagging
             if is_family:
                 change = _family_step(item.family_rows[j], image, time)
@@ -250,9 +250,9 @@ def lazy_epoch(dtype: TypeArgument, index: TypeArgument, item: Item, c: Control)
                 if free >= 0:
                     work[V, at] = 0
                 if reach == 0:
-                    add_row(values, pattern, j, -move, work, V)
+                    add_row(*row_of(values, pattern, j), -move, work, V)
                 else:
-                    add_row_pair(values, pattern, j, work, V, -move, U, move * inverse_sigma)
+                    add_row_pair(*row_of(values, pattern, j), work, V, -move, U, move * inverse_sigma)
                 if free >= 0:
                     slope, work[U, at] = slope + ridge * work[V, at], 0
         if free >= 0:
@@ -275,7 +275,7 @@ def _sweep(values: np.ndarray, pattern: Pattern, item: Item, c: Any, span: tuple
         _look_ahead(values, pattern, item, k, c.members)
         (low, high), change = _rows_of(item.edges, item.order[k]), 0.0
         for j in range(low, high):
-            image = row_dot(values, pattern, j, columns, x_bar)
+            image = row_dot(*row_of(values, pattern, j), columns, x_bar)
             if is_family:
                 change = _family_step(item.family_rows[j], image, time)
             elif item.resolve_entry:
@@ -287,9 +287,9 @@ def _sweep(values: np.ndarray, pattern: Pattern, item: Item, c: Any, span: tuple
         for j in range(low, high):
             change = change if is_scalar else buffer[NEXT, j - low]
             if change != 0 and k + 1 < last:
-                add_row_and_respond(values, pattern, j, change, work, z, response, columns, x_bar)
+                add_row_and_respond(*row_of(values, pattern, j), change, work, z, response, columns, x_bar)
             elif change != 0:
-                add_row(values, pattern, j, change, work, z)
+                add_row(*row_of(values, pattern, j), change, work, z)
 
 
 class _Step(NamedTuple):
