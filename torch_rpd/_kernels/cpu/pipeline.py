@@ -22,8 +22,9 @@ class _Library(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
     def _optimize_final_module(self) -> None:
-        passes, builder = self._codegen._module_pass_manager()
-        passes.run(self._final_module, builder)
+        found = self._codegen._module_pass_manager()
+        passes, *builder = found if isinstance(found, tuple) else [found]  # numba 0.61 has no builder
+        passes.run(self._final_module, *builder)
 
 
 class LeanCompiler(Compiler):
