@@ -11,7 +11,7 @@ from .._support.tensors import Shape, Value, is_readable
 from ..operators._base import Operator
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
-from ..operators._patterns import symmetriser
+from ..operators._patterns import Symmetriser
 from ..operators._semidefinite import check_semidefinite
 from ..operators._sparse import Sparse
 from ._base import Argument, BuiltIn
@@ -57,7 +57,7 @@ class Quadratic(BuiltIn):
 
     def _keep(self, Q: Operator, sets_dtype: bool, has_nan: Tensor | None) -> None:
         self._Q, self._is_symmetric = Q, False
-        self._symmetriser = symmetriser(Q) if isinstance(Q, Sparse) else None
+        self._symmetriser = Symmetriser(Q) if isinstance(Q, Sparse) else None
         self._of_matrix = [Argument("Quadratic's Q", tensor, sets_dtype, has_nan) for tensor in Q._tensors()[:1]]
 
     def _symmetric(self, prototype: Tensor) -> Operator:

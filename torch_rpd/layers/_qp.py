@@ -1,34 +1,27 @@
 """Quadratic programs."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._kkt.implicit import attach
 from .._problem.options import Options
-from .._problem.packed import pack_problem
-from .._problem.problem import Problem
-from .._problem.solution import Outcome, Solution
+from .._problem.solution import Solution
 from .._support.checks import as_tensor
 from .._support.memory import require_memory
 from .._support.modes import full_precision, is_forward_mode, is_transformed
-from .._support.tensors import INF, as_dtype, compute_dtype, count_items, is_readable, to_numpy
-from ..functions import Box, Concat, Function, Linear, Quadratic, SquaredL2
-from ..functions._base import BuiltIn
-from ..functions._terms import Family, Term
+from .._support.tensors import INF, as_dtype, compute_dtype, count_items, is_readable
+from ..functions import Box, Concat, Function, Linear, SquaredL2
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
-from ..operators._patterns import as_sparse, is_mostly_zeros, stacked, symmetriser
-from ..operators._semidefinite import check_semidefinite
+from ..operators._patterns import as_sparse, stacked
 from ..operators._sparse import Sparse
 from ..operators._stack import joined
 from ._base import Layer, Restated, UnitQuadratic
 from ._equalities import project_within_equalities
-from ._factors import constant_factor, definite_factor, mapped, semidefinite_factor, solve_triangular
+from ._factors import mapped
 from ._inputs import Inputs, promoted_dtype
+from ._qp_forms import diagonal_form, factored_form, following, has_zeros_to_use, sparse_form
 
 # Factorising Q and differentiating the factor holds about this many matrices of its size.
 _WORKING_COPIES = 8
@@ -102,15 +95,6 @@ def _constraints(inputs: Inputs, names: str, given: Any, side: Any, n: int, keep
     return [_Constraints(matrix, side, name == "A")] if matrix.shape[0] else []
 
 
-def _is_constant(tensor: Tensor) -> bool:
-    """Whether its zeros can be used: it can be read, and no gradient is owed to them."""
-    return is_readable(tensor) and not (tensor.requires_grad and torch.is_grad_enabled())
-
-
-def _has_zeros_to_use(matrix: Dense | Sparse) -> bool:
-    return isinstance(matrix, Sparse) or (is_readable(matrix.values) and is_mostly_zeros(matrix.values))
-
-
 def _rows(constraints: list[_Constraints], q: Tensor) -> Dense | Sparse:
     """G over A, in the dtype of q."""
     matrices = [own.matrix._prepared(q) for own in constraints] or [Dense(q.new_zeros(0, q.shape[-1]))]
@@ -131,99 +115,6 @@ def _bounds(constraints: list[_Constraints], q: Tensor, factor_rows: int) -> Fun
     if factor_rows:
         parts, sizes = [*parts, SquaredL2()], [*sizes, factor_rows]
     return Concat(parts, sizes) if len(parts) > 1 else parts[0] if parts else Box()
-
-
-class _Form(NamedTuple):
-    """The QP in variables u: the rows on u, which may end in those of F; h(u); and the map from u to x, if any.
-
-    If F is a constant, `change` is Q − FᵀF: a matrix of zeros that carries the gradient of Q; and h is `q`·x.
-    """
-
-    rows: Dense | Sparse
-    h: Function
-    to_x: Callable[[Tensor], Tensor] | None = None
-    change: Tensor | None = None
-    q: Tensor | float = 0.0
-
-
-def _diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> _Form | None:
-    """For a constant, diagonal Q, which needs no factorisation and leaves sparse rows sparse."""
-    if not _is_constant(Q.values) or not count_items(Q.batch_shape):
-        return None
-    diagonal = Q.diagonal()
-    entries = to_numpy(diagonal)
-    least = entries.min()
-    if least < 0 or np.count_nonzero(to_numpy(Q.values) != 0) != np.count_nonzero(entries):
-        return None
-    if least == entries.max():
-        return _Form(rows, _DiagonalQuadratic._of_checked(diagonal=float(least), q=q))
-    if least == 0 or _has_zeros_to_use(rows):
-        return _Form(rows, _DiagonalQuadratic._of_checked(diagonal=as_dtype(diagonal, q.dtype), q=q))
-    # One curvature for all entries allows lazy steps.
-    scale = diagonal.to(q.dtype).rsqrt()
-    return _Form(Dense(rows.values * scale.unsqueeze(-2)), UnitQuadratic(-q * scale), lambda u: u * scale)
-
-
-class _DiagonalQuadratic(BuiltIn):
-    """g(v) = Σ diagonal/2·v² + q·v."""
-
-    def _lower(self, size: int, prototype: Tensor) -> Term:
-        diagonal, q = self._values(prototype)
-        return Family(q, q, diagonal)
-
-
-def _sparse_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse, given_dtype: torch.dtype) -> _Form:
-    """With Q as it is. A change of variables would fill the rows, and a factor of Q has more entries than Q."""
-    matrix = symmetriser(Q)(Q.values.to(q.dtype)) if isinstance(Q, Sparse) else _symmetric(Q.values, q.dtype)
-    if isinstance(matrix, Dense) and not _has_zeros_to_use(matrix):
-        fixed = matrix.values.detach()
-        if definite_factor(fixed, compute_dtype(given_dtype)) is None:
-            F, q = constant_factor(fixed, q, given_dtype)
-            matrix = Dense(F.mT @ F + (matrix.values - fixed))
-    else:
-        check_semidefinite("Q", matrix.with_values(matrix.values.detach()), q.new_empty(0, dtype=given_dtype))
-    return _Form(rows, Quadratic._of_semidefinite(matrix, q))
-
-
-def _symmetric(Q: Tensor, dtype: torch.dtype) -> Dense:
-    Q = as_dtype(Q, dtype)
-    return Dense((Q + Q.mT) / 2)
-
-
-def _factored_form(
-    given: Tensor, q: Tensor, rows: Tensor, given_dtype: torch.dtype, semidefinite: bool, is_implicit: bool
-) -> _Form:
-    Q = _symmetric(given, q.dtype).values
-    L = None if semidefinite else definite_factor(Q, compute_dtype(given_dtype) if is_implicit else Q.dtype)
-    if L is None and not is_implicit:
-        return _Form(Dense(joined([rows, semidefinite_factor(Q, given_dtype)], 2)), Linear(q))
-    if L is None:
-        F, q = constant_factor(Q, q, given_dtype)
-        return _Form(Dense(joined([rows, F], 2)), Linear(q), change=Q - Q.detach(), q=q)
-    center = -solve_triangular(q.unsqueeze(-2), L.mT, True).squeeze(-2)
-    return _Form(
-        Dense(solve_triangular(rows, L.mT, True)),
-        UnitQuadratic(center),
-        lambda u: solve_triangular(u.unsqueeze(-2), L, False).squeeze(-2),
-    )
-
-
-def _following(inner: Solution, change: Tensor, shifted: Callable[[Tensor], Problem], options: Options) -> Solution:
-    """`inner`, with its derivatives with respect to Q. `shifted(v)` is its problem with q + v.
-
-    A change of Q acts as the change `change`·x of q, and each round makes one more order of derivatives exact. Through
-    F, a change that raises the rank would magnify the adjoint's error without bound.
-    """
-
-    def shift(x: Tensor) -> Tensor:
-        return (change @ x.nan_to_num().unsqueeze(-1)).squeeze(-1)
-
-    verdict, x, y = inner._verdict, inner.x, inner.y
-    assert verdict is not None
-    for _ in range(2):
-        saddle = shifted(shift(x))._lower()
-        x, y = attach(saddle, pack_problem(saddle), Outcome(x.detach(), y.detach(), verdict), options)
-    return Restated(inner, x, y, lambda: inner.objective + (inner.x.nan_to_num() * shift(x)).sum(-1) / 2)
 
 
 class QPLayer(Layer):
@@ -275,10 +166,10 @@ class QPLayer(Layer):
         given_dtype, rows = Q.values.dtype if Q.values.is_floating_point() else q.dtype, _rows(constraints, q)
         m = rows.shape[0]
         with full_precision(q.device):
-            form = _diagonal_form(Q, q, rows) if self.tol is not None else None
-            if form is None and uses_zeros and (_has_zeros_to_use(Q) or _has_zeros_to_use(rows)):
-                form = _sparse_form(Q, q, rows, given_dtype)
-            form = form or _factored_form(Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol))
+            form = diagonal_form(Q, q, rows) if self.tol is not None else None
+            if form is None and uses_zeros and (has_zeros_to_use(Q) or has_zeros_to_use(rows)):
+                form = sparse_form(Q, q, rows, given_dtype)
+            form = form or factored_form(Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol))
             f = _bounds(constraints, q, form.rows.shape[0] - m)
             problem, layer = inputs.problem(form.rows, f, form.h), self.unrolled
             is_adaptive = layer is not None and (layer.sampling or layer.schedule._sampling) == "adaptive"
@@ -297,7 +188,7 @@ class QPLayer(Layer):
             else:
                 inner = self._run(problem, start, generator)
             if self.tol and form.change is not None and (form.change.requires_grad or not is_readable(Q.values)):
-                inner = _following(
+                inner = following(
                     inner,
                     form.change,
                     lambda shift: inputs.problem(form.rows, f, Linear(form.q + shift)),

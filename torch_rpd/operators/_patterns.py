@@ -1,12 +1,12 @@
 """Matrices on new patterns: without their zeros, one above the other, and symmetric."""
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.tensors import Shape, broadcast, to_numpy
+from .._support.checks import join_batches
+from .._support.modes import plain_tensors
+from .._support.tensors import to_numpy
 from ._dense import Dense
 from ._sparse import Sparse
 
@@ -40,36 +40,37 @@ def without_zeros(A: Dense) -> Sparse:
     return _on_places(torch.from_numpy(flat.take(places, -1)).to(A.values.device), places, A.shape)
 
 
+def with_all_entries(A: Dense) -> Sparse:
+    """Zeros are stored too, since each entry is owed a gradient."""
+    m, n = A.shape
+    indices = torch.arange(n, dtype=torch.int32, device=A.values.device).repeat(m)
+    return Sparse(A.values.flatten(-2), n * torch.arange(m + 1, device="cpu"), indices, n)
+
+
 def as_sparse(A: Dense | Sparse) -> Sparse:
-    """Zeros are kept if a gradient is owed to them."""
     if isinstance(A, Sparse):
         return A
-    if A.values.requires_grad and torch.is_grad_enabled():
-        return _on_places(A.values.flatten(-2), np.arange(A.shape[0] * A.shape[1]), A.shape)
-    return without_zeros(A)
+    return with_all_entries(A) if A.values.requires_grad and torch.is_grad_enabled() else without_zeros(A)
 
 
 def stacked(parts: list[Sparse]) -> Sparse:
     """One above the other."""
-    batch: Shape = ()
-    pointers = [parts[0].indptr[:1]]
-    for part in parts:
-        batch = broadcast(batch, part.batch_shape) or ()
-        pointers.append(part.indptr[1:] + sum([len(earlier.indices) for earlier in parts[: len(pointers) - 1]]))
-    values = torch.cat([part.values.expand(*batch, -1) for part in parts], -1)
-    return Sparse(values, torch.cat(pointers), torch.cat([part.indices for part in parts]), parts[0].shape[1])
+    batch = join_batches({f"part {i}": part.batch_shape for i, part in enumerate(parts)})
+    with plain_tensors():
+        counts = torch.cat([part.indptr.diff() for part in parts])
+        indptr, indices = torch.nn.functional.pad(counts.cumsum(0), (1, 0)), torch.cat([p.indices for p in parts])
+    values = torch.cat([part.values.expand(*batch, part.values.shape[-1]) for part in parts], -1)
+    return Sparse(values, indptr, indices, parts[0].shape[1])
 
 
-def symmetriser(Q: Sparse) -> Callable[[Tensor], Sparse]:
-    """From values on this pattern to (Q + Qᵀ)/2."""
-    rows, columns, n = to_numpy(Q.rows()), to_numpy(Q.indices).astype(np.int64), Q.shape[0]
-    places, targets = np.unique(np.concatenate([rows * n + columns, columns * n + rows]), return_inverse=True)
-    return _Symmetriser(_on_places(Q.values.new_empty(0), places, Q.shape), torch.from_numpy(targets))
+class Symmetriser:
+    """Maps values on the pattern of Q to (Q + Qᵀ)/2."""
 
-
-class _Symmetriser:
-    def __init__(self, pattern: Sparse, targets: Tensor) -> None:
-        self.pattern, self.targets = pattern, targets.to(pattern.indices.device)
+    def __init__(self, Q: Sparse) -> None:
+        rows, columns, n = to_numpy(Q.rows()), to_numpy(Q.indices).astype(np.int64), Q.shape[0]
+        places, targets = np.unique(np.concatenate([rows * n + columns, columns * n + rows]), return_inverse=True)
+        self.pattern = _on_places(Q.values.new_empty(0), places, Q.shape)
+        self.targets = torch.from_numpy(targets).to(Q.indices.device)
 
     def __call__(self, values: Tensor) -> Sparse:
         zeros = values.new_zeros(*values.shape[:-1], len(self.pattern.indices))

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from .._support.blocks import Blocks
 from .._support.checks import join_batches
-from .._support.modes import plain_tensors
 from .._support.tensors import Shape, count_items, from_numpy
 from ._base import Operator, Products
 from ._convert import as_operator
 from ._dense import Dense
+from ._patterns import stacked, with_all_entries
 from ._sparse import Sparse
 
 # Beyond this, the zeros of a written-out part would cost more than the kernels save.
@@ -24,20 +24,6 @@ def joined(parts: list[Tensor], item_dims: int) -> Tensor:
     """Concatenate along the first of the last `item_dims` dimensions, and broadcast those before them."""
     batch: Shape = join_batches({f"part {i}": tuple(v.shape[:-item_dims]) for i, v in enumerate(parts)})
     return torch.cat([v.expand(*batch, *v.shape[-item_dims:]) for v in parts], -item_dims)
-
-
-def _joined_sparse(parts: list[Sparse]) -> Sparse:
-    with plain_tensors():
-        counts = torch.cat([part.indptr.diff() for part in parts])
-        indptr, indices = torch.nn.functional.pad(counts.cumsum(0), (1, 0)), torch.cat([p.indices for p in parts])
-    return Sparse(torch.cat([part.values for part in parts]), indptr, indices, parts[0].shape[1])
-
-
-def _stored_sparse(part: Dense) -> Sparse:
-    """With every entry stored, since each is owed a gradient."""
-    m, n = part.shape
-    indices = torch.arange(n, dtype=torch.int32, device="cpu").repeat(m)
-    return Sparse(part.values.reshape(-1), n * torch.arange(m + 1, device="cpu"), indices, n)
 
 
 class Stack(Operator):
@@ -82,7 +68,7 @@ class Stack(Operator):
         sparse = [part for part in parts if isinstance(part, Sparse)]
         if len(dense) == len(parts):
             return Dense(joined(dense, 2))
-        return _joined_sparse(sparse) if len(sparse) == len(parts) else _PreparedStack(parts, prototype)
+        return stacked(sparse) if len(sparse) == len(parts) else _PreparedStack(parts, prototype)
 
 
 class _PreparedStack(Stack):
@@ -101,7 +87,7 @@ class _PreparedStack(Stack):
         if len(matrices) < len(parts):
             return None
         if not self.batch_shape:
-            return _joined_sparse([part if isinstance(part, Sparse) else _stored_sparse(part) for part in matrices])
+            return stacked([part if isinstance(part, Sparse) else with_all_entries(part) for part in matrices])
         # A batch of matrices has to be dense.
         if count_items((*self.batch_shape, *self.shape)) > _MOST_DENSE_ENTRIES:
             return None

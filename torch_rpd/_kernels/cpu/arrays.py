@@ -81,9 +81,8 @@ class HostMatrix:
         )
         start, places = values.ctypes.data, (0, 0) if pattern is None else [part.ctypes.data for part in pattern]
         entries = values.shape[1] * values.shape[2]
-        self.record = Matrix(
-            m, n, entries, start, *places, *product_addresses(*self.types), 0 if shift is None else shift.ctypes.data
-        )
+        routines, of_shift = product_addresses(*self.types), 0 if shift is None else shift.ctypes.data
+        self.record = Matrix._make([m, n, entries, start, *places, *routines, of_shift, 0, 0])
         self.addresses = start + entries * values.itemsize * np.arange(len(values))
 
     @staticmethod

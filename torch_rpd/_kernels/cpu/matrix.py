@@ -246,7 +246,7 @@ _call_multiply, _call_subtract_adjoint, _call_squares, _call_scatter = map(by_ad
 
 @functools.cache
 def product_addresses(dtype: np.dtype, index: np.dtype | None) -> tuple[int, ...]:
-    """The last fields of a `Matrix` with these types of values and, if it is sparse, of indices."""
+    """The routines of a `Matrix` with these types of values and, if it is sparse, of indices."""
     return tuple([product.load(dtype, index) for product in _PRODUCTS])
 
 

@@ -1,0 +1,127 @@
+"""The ways to state a quadratic objective for the solver, by what is known of Q."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._kkt.implicit import attach
+from .._problem.options import Options
+from .._problem.packed import pack_problem
+from .._problem.problem import Problem
+from .._problem.solution import Outcome, Solution
+from .._support.tensors import as_dtype, compute_dtype, count_items, is_readable, to_numpy
+from ..functions import Function, Linear, Quadratic
+from ..functions._base import BuiltIn
+from ..functions._terms import Family, Term
+from ..operators._dense import Dense
+from ..operators._patterns import Symmetriser, is_mostly_zeros
+from ..operators._semidefinite import check_semidefinite
+from ..operators._sparse import Sparse
+from ..operators._stack import joined
+from ._base import Restated, UnitQuadratic
+from ._factors import constant_factor, definite_factor, semidefinite_factor, solve_triangular
+
+
+def _is_constant(tensor: Tensor) -> bool:
+    """Whether its zeros can be used: it can be read, and no gradient is owed to them."""
+    return is_readable(tensor) and not (tensor.requires_grad and torch.is_grad_enabled())
+
+
+def has_zeros_to_use(matrix: Dense | Sparse) -> bool:
+    return isinstance(matrix, Sparse) or (is_readable(matrix.values) and is_mostly_zeros(matrix.values))
+
+
+class Form(NamedTuple):
+    """The QP in variables u: the rows on u, which may end in those of F; h(u); and the map from u to x, if any.
+
+    If F is a constant, `change` is Q − FᵀF: a matrix of zeros that carries the gradient of Q; and h is `q`·x.
+    """
+
+    rows: Dense | Sparse
+    h: Function
+    to_x: Callable[[Tensor], Tensor] | None = None
+    change: Tensor | None = None
+    q: Tensor | float = 0.0
+
+
+def diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> Form | None:
+    """For a constant, diagonal Q, which needs no factorisation and leaves sparse rows sparse."""
+    if not _is_constant(Q.values) or not count_items(Q.batch_shape):
+        return None
+    diagonal = Q.diagonal()
+    entries = to_numpy(diagonal)
+    least = entries.min()
+    if least < 0 or np.count_nonzero(to_numpy(Q.values) != 0) != np.count_nonzero(entries):
+        return None
+    if least == entries.max():
+        return Form(rows, _DiagonalQuadratic._of_checked(diagonal=float(least), q=q))
+    if least == 0 or has_zeros_to_use(rows):
+        return Form(rows, _DiagonalQuadratic._of_checked(diagonal=as_dtype(diagonal, q.dtype), q=q))
+    # One curvature for all entries allows lazy steps.
+    scale = diagonal.to(q.dtype).rsqrt()
+    return Form(Dense(rows.values * scale.unsqueeze(-2)), UnitQuadratic(-q * scale), lambda u: u * scale)
+
+
+class _DiagonalQuadratic(BuiltIn):
+    """g(v) = Σ diagonal/2·v² + q·v."""
+
+    def _lower(self, size: int, prototype: Tensor) -> Term:
+        diagonal, q = self._values(prototype)
+        return Family(q, q, diagonal)
+
+
+def sparse_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse, given_dtype: torch.dtype) -> Form:
+    """With Q as it is. A change of variables would fill the rows, and a factor of Q has more entries than Q."""
+    matrix = Symmetriser(Q)(Q.values.to(q.dtype)) if isinstance(Q, Sparse) else _symmetric(Q.values, q.dtype)
+    if isinstance(matrix, Dense) and not has_zeros_to_use(matrix):
+        fixed = matrix.values.detach()
+        if definite_factor(fixed, compute_dtype(given_dtype)) is None:
+            F, q = constant_factor(fixed, q, given_dtype)
+            matrix = Dense(F.mT @ F + (matrix.values - fixed))
+    else:
+        check_semidefinite("Q", matrix.with_values(matrix.values.detach()), q.new_empty(0, dtype=given_dtype))
+    return Form(rows, Quadratic._of_semidefinite(matrix, q))
+
+
+def _symmetric(Q: Tensor, dtype: torch.dtype) -> Dense:
+    Q = as_dtype(Q, dtype)
+    return Dense((Q + Q.mT) / 2)
+
+
+def factored_form(
+    given: Tensor, q: Tensor, rows: Tensor, given_dtype: torch.dtype, semidefinite: bool, is_implicit: bool
+) -> Form:
+    Q = _symmetric(given, q.dtype).values
+    L = None if semidefinite else definite_factor(Q, compute_dtype(given_dtype) if is_implicit else Q.dtype)
+    if L is None and not is_implicit:
+        return Form(Dense(joined([rows, semidefinite_factor(Q, given_dtype)], 2)), Linear(q))
+    if L is None:
+        F, q = constant_factor(Q, q, given_dtype)
+        return Form(Dense(joined([rows, F], 2)), Linear(q), change=Q - Q.detach(), q=q)
+    center = -solve_triangular(q.unsqueeze(-2), L.mT, True).squeeze(-2)
+    return Form(
+        Dense(solve_triangular(rows, L.mT, True)),
+        UnitQuadratic(center),
+        lambda u: solve_triangular(u.unsqueeze(-2), L, False).squeeze(-2),
+    )
+
+
+def following(inner: Solution, change: Tensor, shifted: Callable[[Tensor], Problem], options: Options) -> Solution:
+    """`inner`, with its derivatives with respect to Q. `shifted(v)` is its problem with q + v.
+
+    A change of Q acts as the change `change`·x of q, and each round makes one more order of derivatives exact. Through
+    F, a change that raises the rank would magnify the adjoint's error without bound.
+    """
+
+    def shift(x: Tensor) -> Tensor:
+        return (change @ x.nan_to_num().unsqueeze(-1)).squeeze(-1)
+
+    verdict, x, y = inner._verdict, inner.x, inner.y
+    assert verdict is not None
+    for _ in range(2):
+        saddle = shifted(shift(x))._lower()
+        x, y = attach(saddle, pack_problem(saddle), Outcome(x.detach(), y.detach(), verdict), options)
+    return Restated(inner, x, y, lambda: inner.objective + (inner.x.nan_to_num() * shift(x)).sum(-1) / 2)
