@@ -62,7 +62,7 @@ def main(quick: bool = False) -> float:
     boards, began = solved_boards(), time.monotonic()
     training, test = boards[torch.randperm(len(boards))].split([230, 58])
     clues, solutions = puzzles(boards, training.repeat(20, 1))
-    unseen, model, steps = puzzles(boards, test.repeat(10, 1)), Sudoku(), 150 if quick else 1000
+    unseen, model, steps = puzzles(boards, test.repeat(10, 1)), Sudoku(), 250 if quick else 1000
     optimizer = torch.optim.Adam(model.parameters(), lr=0.03)
     decay = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     print(f"Unseen boards solved before training: {share_solved(model, *unseen):.1%}")

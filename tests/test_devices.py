@@ -11,6 +11,7 @@ import torch
 from layer_helpers import lasso, normal, outcome, run, seeded
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
+from versions import HAS_RECENT_TRITON, needs_recent_torch
 
 import torch_rpd as rpd
 from torch_rpd import _kernels, layers, operators, schedules
@@ -89,6 +90,8 @@ MATRICES = {
     ("case", "backend"), [*[(case, "torch") for case in MATRICES], ("sparse", "triton"), ("large sparse", "triton")]
 )
 def test_matrices_stay_on_the_device(case, backend, monkeypatch):
+    if backend == "triton" and not HAS_RECENT_TRITON:
+        pytest.skip("it needs a recent Triton")
     if backend == "triton":
         pytest.importorskip("triton")
         monkeypatch.setattr(_kernels, "choose", lambda *_: backend)
@@ -142,6 +145,7 @@ def test_each_device_agrees_with_the_torch_back_end_on_the_cpu(device):
     torch.testing.assert_close(outcome(run(lasso(*there, blocks=4)), there), expected, check_device=False)
 
 
+@needs_recent_torch
 def test_the_cases_on_the_stand_in_device():
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/device_cases.py"]
     result = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)

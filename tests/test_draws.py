@@ -8,6 +8,7 @@ from layer_helpers import BACKENDS, lasso, normal, outcome, projection, run, sco
 from references import reference_solution
 from test_devices import assert_stays_on_the_device, blank
 from test_layer_memory import bytes_saved_for_backward
+from versions import needs_recent_torch
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
@@ -85,7 +86,7 @@ def test_gradcheck():
     assert torch.autograd.gradgradcheck(lambda *inputs: adaptive(projection(*inputs), 2).x, inputs, fast_mode=True)
 
 
-@pytest.mark.parametrize("transform", ["vmap", "compile"])
+@pytest.mark.parametrize("transform", ["vmap", pytest.param("compile", marks=needs_recent_torch)])
 def test_transforms_give_the_eager_gradient(transform):
     inputs, layer = polyhedron(grad=True), rpd.RPDLayer(2, sampling="adaptive").eval()
 

@@ -14,6 +14,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from test_estimators import ALPHA, ROWS, C, assert_same_model, data
+from versions import logistic_penalty
 
 from torch_rpd.estimators import RPDClassifier, RPDClassifierCV, RPDRegressor, RPDRegressorCV, _inputs, _logits
 
@@ -40,7 +41,9 @@ def test_multinomial_is_scikit_learns_logistic_regression(l1_ratio, fit_intercep
     (X, y), options = four_classes(), {"l1_ratio": l1_ratio, "fit_intercept": fit_intercept}
     ours = RPDClassifier("multinomial", alpha=ALPHA, tol=1e-13, **options).fit(layout(X), y, WEIGHTS)
     theirs = linear_model.LogisticRegression(C=C * ROWS / WEIGHTS.sum(), tol=1e-11, max_iter=10**5, **options)
-    theirs.set_params(solver="saga" if l1_ratio else "newton-cg", random_state=0)
+    theirs.set_params(
+        solver="saga" if l1_ratio else "newton-cg", random_state=0, **logistic_penalty(l1_ratio) if l1_ratio else {}
+    )
     theirs.fit(X.repeat(WEIGHTS, 0), y.repeat(WEIGHTS))
     assert_same_model(ours, theirs, 1e-6)
     assert_allclose(ours.predict_proba(X), theirs.predict_proba(X), atol=1e-6)

@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from test_estimator_models import WEIGHTS, counts, four_classes
 from test_estimators import ROWS, assert_same_model, data
+from versions import alpha_count
 
 from torch_rpd.estimators import RPDClassifier, RPDClassifierCV, RPDRegressor, RPDRegressorCV, _base, path
 
@@ -31,9 +32,9 @@ def shapes(monkeypatch):
 @pytest.mark.parametrize("columns", [5, 100])
 @pytest.mark.parametrize("options", [{"l1_ratio": 1}, {"l1_ratio": 0.5}], ids=str)
 def test_the_path_is_that_of_scikit_learn(options, columns, layout):
-    (X, y), options = data(columns=columns), {"alphas": 12, "eps": 0.01, **options}
-    alphas, coefs, gaps = path(layout(X), y, tol=1e-11, **options)
-    expected = linear_model.enet_path(X, y, tol=1e-13, max_iter=10**5, **options)
+    (X, y), options = data(columns=columns), {"eps": 0.01, **options}
+    alphas, coefs, gaps = path(layout(X), y, alphas=12, tol=1e-11, **options)
+    expected = linear_model.enet_path(X, y, tol=1e-13, max_iter=10**5, **alpha_count(12), **options)
     assert_allclose(alphas, expected[0])
     assert_allclose(coefs, expected[1], atol=1e-5)
     assert gaps.shape == (12,)
@@ -89,9 +90,9 @@ def test_warm_starts_save_epochs():
 
 
 def test_lasso_cv_is_scikit_learns():
-    (X, y), options = data(columns=12), {"alphas": 15, "cv": 4}
-    ours = RPDRegressorCV(l1_ratio=1, tol=1e-10, **options).fit(X, y, WEIGHTS)
-    theirs = linear_model.LassoCV(tol=1e-12, **options).fit(X, y, WEIGHTS)
+    X, y = data(columns=12)
+    ours = RPDRegressorCV(l1_ratio=1, tol=1e-10, alphas=15, cv=4).fit(X, y, WEIGHTS)
+    theirs = linear_model.LassoCV(tol=1e-12, cv=4, **alpha_count(15)).fit(X, y, WEIGHTS)
     assert_allclose(ours.alphas_, theirs.alphas_)
     assert_allclose(-2 * ours.scores_, theirs.mse_path_, rtol=1e-4)
     assert ours.alpha_ == pytest.approx(theirs.alpha_)

@@ -21,6 +21,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 from solve_helpers import peak_bytes
+from versions import logistic_penalty
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
@@ -80,7 +81,13 @@ def test_scikit_learns_own_checks_pass(estimator):
         (
             RPDClassifier("logistic", class_weight="balanced", l1_ratio=0.5),
             linear_model.LogisticRegression(
-                C=C, class_weight="balanced", l1_ratio=0.5, solver="saga", tol=1e-9, max_iter=10**5, random_state=0
+                C=C,
+                class_weight="balanced",
+                solver="saga",
+                tol=1e-9,
+                max_iter=10**5,
+                random_state=0,
+                **logistic_penalty(0.5),
             ),
         ),
         (RPDClassifier("multinomial"), linear_model.LogisticRegression(C=C, tol=1e-10)),

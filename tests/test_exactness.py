@@ -169,8 +169,8 @@ def test_a_loose_tolerance_does_not_reach_the_gradient(polish, backend):
 def test_a_gradient_that_has_not_settled_warns():
     cost, (_, _, _, A, b), _ = transport(12, 0, F64)
     problem = rpd.Problem(A, fn.Box(b, b), fn.SquaredL2(1e-3) + fn.Linear(cost.requires_grad_()) + fn.Box(0))
-    epochs = int(rpd.solve(problem, tol=1e-3, polish=False).epochs)
-    solution = rpd.solve(problem, tol=1e-3, polish=False, max_epochs=epochs + 1)
+    epochs = int(rpd.solve(problem, tol=1e-3, polish=False, backend="torch").epochs)
+    solution = rpd.solve(problem, tol=1e-3, polish=False, backend="torch", max_epochs=epochs + 1)
     assert solution.converged
     with pytest.warns(rpd.AccuracyWarning, match="cannot be trusted"):
         solution.x.square().sum().backward()

@@ -45,8 +45,12 @@ def assert_finite_with_gradients(output, inputs):
             assert grad.isfinite().all()
 
 
+# These have no prox, and tests/test_smooth.py to themselves.
+SMOOTH = "Quadratic", "Differentiable"
+
+
 def test_the_table_holds_every_public_function():
-    assert set(fn.__all__) - {type(build(case)).__name__ for case in CASES.values()} == {"Function"}
+    assert set(fn.__all__) - {type(build(case)).__name__ for case in CASES.values()} == {"Function", *SMOOTH}
 
 
 @every_case

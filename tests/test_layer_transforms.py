@@ -13,6 +13,7 @@ from torch.autograd import forward_ad
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
+from versions import IS_RECENT, needs_recent_torch
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
@@ -49,6 +50,7 @@ def compiled(function, **options):
 
 
 @pytest.mark.parametrize("name", ["ragged Lasso", "groups", "user's function"])
+@needs_recent_torch
 def test_compiles_into_one_graph_forward_and_backward(name, device):
     # The default balance is most of a graph, and so of the time to compile it; one problem is enough for it.
     schedule = rpd.schedules.Blockwise(None if name == "ragged Lasso" else 0.7)
@@ -57,6 +59,7 @@ def test_compiles_into_one_graph_forward_and_backward(name, device):
 
 
 @pytest.mark.parametrize("fullgraph", [True, False])
+@needs_recent_torch
 def test_a_users_operator_compiles_and_stays_outside_the_graph_if_it_may(fullgraph):
     layer = rpd.RPDLayer(2 if fullgraph else 100, schedule=rpd.schedules.Blockwise(0.7), output="average")
     layer, sizes = layer.eval(), []
@@ -76,6 +79,7 @@ def test_a_users_operator_compiles_and_stays_outside_the_graph_if_it_may(fullgra
 
 
 @pytest.mark.parametrize("library", ["scipy", "torch"])
+@needs_recent_torch
 def test_a_sparse_matrix_compiles(library):
     A, b, _ = data(grad=True)
     layer = rpd.RPDLayer(2, schedule=rpd.schedules.Blockwise(0.7), backend="torch").eval()
@@ -91,6 +95,7 @@ def test_a_sparse_matrix_compiles(library):
     assert_close(with_gradients(fast, inputs), with_gradients(function, inputs))
 
 
+@needs_recent_torch
 def test_a_changing_batch_size_recompiles_only_once():
     function = scoring("elastic net", schedule=rpd.schedules.Blockwise(0.7))
     fast = compiled(function)
@@ -100,6 +105,7 @@ def test_a_changing_batch_size_recompiles_only_once():
             assert_close(with_gradients(fast, inputs), with_gradients(function, inputs))
 
 
+@needs_recent_torch
 def test_compiled_training_draws_a_new_order_from_torchs_generator():
     layer, inputs = rpd.RPDLayer(2), data()
     fast = compiled(lambda *data: layer(projection(*data)).x)
@@ -149,7 +155,7 @@ def test_func_grad_and_vmap_equal_autograd_item_by_item(name, device):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=needs_recent_torch)])
 def test_jacobians_agree_in_every_mode(backend, sparse):
     A, b, c = data()
     matrix = A.to_sparse() if sparse else A
@@ -217,3 +223,18 @@ print(sorted({"torch._dynamo", "sympy"} & set(sys.modules)))
     prelude = f"import sys; sys.path[:0] = {[str(folder), str(folder.parent)]}"
     result = subprocess.run([sys.executable, "-c", prelude + script], capture_output=True, text=True)
     assert result.stdout.strip() == "[]", result.stderr
+
+
+@pytest.mark.skipif(IS_RECENT, reason="this torch has both")
+def test_an_old_torch_says_what_it_lacks():
+    A, b, c = data()
+    for solution in (
+        lambda c: rpd.layers.ProjectionLayer()(c, A, b),
+        lambda c: rpd.solve(projection(A, b, c)).x,
+        lambda c: rpd.RPDLayer(5).eval()(projection(A, b, c)).x,
+    ):
+        with pytest.warns(UserWarning, match="needs torch 2.13"):
+            assert_close(torch.compile(solution, backend="eager")(c), solution(c))
+    matrix = A.to_sparse()
+    with pytest.raises(RuntimeError, match="needs torch 2.13"):
+        torch.func.jacrev(lambda b: run(projection(matrix, b, c)).x)(b)

@@ -13,6 +13,7 @@ from numba.core.caching import IndexDataCacheFile
 from torch.testing import assert_close
 
 from torch_rpd._solver import rules
+from torch_rpd._solver.cpu import items
 from torch_rpd.layers import QPLayer
 
 
@@ -34,6 +35,7 @@ def test_a_layer_works_when_the_disk_is_too_full_to_save_a_kernel(monkeypatch, t
     expected = QPLayer()(Q, q, G, h)
     # One small kernel is forgotten, so the layer must compile it again, with an empty cache.
     monkeypatch.setattr(rules.plan, "_variants", {})
+    items.load_routines.cache_clear()
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", refuse)
     assert_close(QPLayer()(Q, q, G, h), expected, rtol=0, atol=0)

@@ -7,6 +7,7 @@ import re
 import pytest
 import torch
 from layer_helpers import normal
+from versions import needs_recent_torch
 
 import torch_rpd as rpd
 from torch_rpd.layers import LassoLayer, ProjectionLayer, QPLayer, SVMLayer, TVLayer
@@ -121,6 +122,7 @@ def test_vmap_finds_a_singular_q_among_definite_ones():
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name != "SVM"])
+@needs_recent_torch
 def test_a_layer_compiles_to_one_graph(name):
     # Tracing is slow and the two modes share the layer's own code, so each layer takes one.
     (build, arguments), mode = CASES[name], {"epochs": 5} if name == "projection" else {"tol": 1e-8}

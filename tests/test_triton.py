@@ -14,6 +14,7 @@ from layer_helpers import lasso, normal, outcome, run
 from torch._subclasses import FakeTensorMode
 
 triton = pytest.importorskip("triton")
+pytest.importorskip("triton.knobs")
 
 from triton_compiling import accesses_between_barriers, compile_launch, registers_and_stack, specialisation
 

@@ -31,6 +31,8 @@ def _triton_obstacle(saddle: Saddle) -> str | None:
     """What the Triton back end needs and does not have here."""
     if not _HAS_TRITON:
         return "the triton package, which comes with the CUDA builds of torch for Linux"
+    if not hasattr(importlib.import_module("triton.language"), "tuple"):
+        return "a Triton that has tuples, which the one of torch 2.6 has not"
     is_nvidia = saddle.prototype.is_cuda and torch.version.hip is None
     if not is_nvidia and not (saddle.prototype.is_cpu and _IS_INTERPRETED):
         return (

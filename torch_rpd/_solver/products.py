@@ -85,6 +85,7 @@ def count_columns(indices: np.ndarray, columns: int) -> np.ndarray:
 
 class HostProducts:
     def __init__(self, problem: HostProblem) -> None:
+        self.problem = problem  # it keeps the memory at those addresses alive
         self.A, self.addresses, self.pattern = problem.team_arrays.A, problem.arrays.addresses, problem.matrix.pattern
 
     def _run(self, task: int, rows: np.ndarray, columns: np.ndarray, items: int) -> None:

@@ -68,6 +68,10 @@ def _equilibrated(products: Products, J: Term, metric: np.ndarray, rows: Lines) 
     return np.where(is_occupied, squares * np.exp(-mean), 1.0), variance >= _SETTLED**2
 
 
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
 def _significant_entries(saddle: Saddle, row_norms: np.ndarray) -> tuple[Callable, Callable, np.ndarray, np.ndarray]:
     """The two products with the pattern of A, and the sums of log A_jc² by row and by column.
 
@@ -79,7 +83,7 @@ def _significant_entries(saddle: Saddle, row_norms: np.ndarray) -> tuple[Callabl
         sizes = np.abs(on_host(A.values, saddle.batch, 2))
         pattern = (sizes > level * row_norms[..., None]).astype(np.float64)
         logs = 2 * np.log(sizes, where=pattern > 0, out=np.zeros(sizes.shape))
-        return lambda u: np.matvec(pattern, u), lambda r: np.vecmat(r, pattern), logs.sum(-1), logs.sum(-2)
+        return partial(_times, pattern), partial(_times, pattern.mT), logs.sum(-1), logs.sum(-2)
     from scipy.sparse import csr_array
 
     # A batch of matrices is one block-diagonal matrix.

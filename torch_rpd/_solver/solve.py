@@ -16,7 +16,7 @@ from .._problem.packed import Packed, pack_with_quadratic, with_matrix
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_nan_items
 from .._support.checks import check_choice, check_count, check_positive
-from .._support.modes import full_precision, is_transformed, outside_the_graph
+from .._support.modes import eagerly, full_precision, is_transformed, is_untraceable, outside_the_graph
 from .._support.sampling import check_generator, draw_seed
 from .._support.tensors import count_items
 from .._unrolled.run import Reporter, Unrolling
@@ -56,9 +56,8 @@ def solve(
     `polish` is the Newton finish, which makes x and y exact to rounding: True, False, or None to take it where it
     costs little beside the epochs.
     """
-    return run_solver(
-        problem, tol, max_epochs, max_time, schedule, start, generator, callback, progress, backend, polish
-    )
+    options = tol, max_epochs, max_time, schedule, start, generator, callback, progress, backend, polish
+    return eagerly(lambda: run_solver(problem, *options)) if is_untraceable() else run_solver(problem, *options)
 
 
 def run_solver(

@@ -11,7 +11,8 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 __all__ = ["FakeTensor", "is_fake"]
 
-VERSION = tuple([int(part) for part in torch.__version__.split(".")[:2]])
+# torch.compile can trace this package, and torch.func can read a sparse tensor, in this version. They cannot in 2.6.
+IS_RECENT = tuple([int(part) for part in torch.__version__.split(".")[:2]]) >= (2, 13)
 # The back ends that have a precision of their own for float32 products. An older torch has one setting for all.
 MATMUL_BACKENDS: tuple[Any, ...] = ()
 if hasattr(torch.backends.mkldnn, "matmul"):

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -63,6 +64,23 @@ def full_precision(device: torch.device) -> contextlib.AbstractContextManager[An
 def outside_the_graph(function: Callable[..., Result], *arguments: Any) -> Result:
     """Call eagerly, also under torch.compile. As a decorator, torch.compiler.disable would import the compiler."""
     return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*arguments)
+
+
+def is_untraceable() -> bool:
+    """Whether this is being traced by a torch.compile that is too old for it."""
+    return not internals.IS_RECENT and torch.compiler.is_compiling()
+
+
+def eagerly(call: Callable[[], Result]) -> Result:
+    """For a call that `is_untraceable`."""
+
+    def announced() -> Result:
+        warnings.warn(
+            "torch.compile needs torch 2.13 or later to trace torch_rpd; this call runs eagerly", stacklevel=2
+        )
+        return call()
+
+    return outside_the_graph(announced)
 
 
 def is_transformed() -> bool:

@@ -14,7 +14,7 @@ from .._problem.packed import pack_problem
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_nan_items
 from .._support.checks import check_choice, check_count
-from .._support.modes import full_precision
+from .._support.modes import eagerly, full_precision, is_untraceable
 from .._support.sampling import check_generator, draw_seed
 from ..schedules import Blockwise
 from ..schedules._base import Schedule, check_schedule
@@ -75,6 +75,8 @@ class RPDLayer(torch.nn.Module):
         Like dropout, the layer draws from torch's generator in training and is deterministic in `eval()`; a given
         `generator` decides in both. `callback` gets a `Progress` each epoch, or each `callback.every` steps.
         """
+        if is_untraceable():
+            return eagerly(lambda: RPDLayer.forward(self, problem, start=start, generator=generator, callback=callback))
         check_problem(problem)
         check_generator(generator)
         saddle = lowered_without_waiting(problem, bool(list(self.parameters())))

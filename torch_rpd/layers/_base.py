@@ -12,7 +12,7 @@ from .._problem.problem import Problem
 from .._problem.solution import Solution
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive, with_device_checks
-from .._support.modes import full_precision
+from .._support.modes import eagerly, full_precision, is_untraceable
 from .._support.tensors import compute_dtype, is_readable
 from .._unrolled.layer import RPDLayer
 from ..functions._base import BuiltIn
@@ -62,6 +62,8 @@ class Layer(torch.nn.Module):
 
         @functools.wraps(solution)
         def checked(self: Layer, *arguments: Any, **named: Any) -> Solution:
+            if is_untraceable():
+                return eagerly(lambda: checked(self, *arguments, **named))
             if self.tol is None:
                 return solution(self, *arguments, **named)
             return with_device_checks(lambda: solution(self, *arguments, **named))

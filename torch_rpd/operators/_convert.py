@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from .._support.checks import as_tensor, screen
-from .._support.internals import stored_indices
-from .._support.modes import outside_the_graph, plain_tensors
+from .._support.internals import IS_RECENT, stored_indices
+from .._support.modes import is_transformed, outside_the_graph, plain_tensors
 from .._support.tensors import from_numpy, to_numpy
 from ._base import Operator
 from ._dense import Dense
@@ -76,6 +76,8 @@ class _TorchSparse(Sparse):
         )
 
     def _read(self) -> Tensor:
+        if not IS_RECENT and is_transformed():
+            raise RuntimeError("under torch.func, a torch sparse matrix needs torch 2.13 or later; give it as SciPy's")
         values = (self.source.coalesce() if self.source.layout == torch.sparse_coo else self.source).values()
         if self.targets is None:
             return values
