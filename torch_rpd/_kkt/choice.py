@@ -26,6 +26,8 @@ _MOST_COST, _MOST_PASSES = 3e8, 1e3
 _MOST_SPARSE_COST = 3e9
 # A sparse multiplication in units, the solves that go with a factorisation, and the analysis for each entry and line.
 SPARSE_COST, _SOLVES, ANALYSIS_COST = 2.0, 3.0, 300.0
+# The compiled work on each entry of a group, apart from what grows with its size.
+_GROUP_LINE_COST = 200.0
 
 
 class Choice(NamedTuple):
@@ -74,20 +76,36 @@ def _envelope_work(A: Sparse) -> float:
     return float(widths @ widths) + np.count_nonzero(~is_kept) ** 3 / 3
 
 
-def _compiled_choice(host: "HostProblem", is_rough: bool) -> Choice:
+def _compiled_choice(host: "HostProblem", is_rough: bool, groups: list[tuple[int, int]]) -> Choice:
+    """`groups` has the size of a piece's groups, with its length."""
     from .cpu.analysis import analyse
+    from .cpu.patterns import patterns_of
 
-    (m, n, entries), Q, is_sparse = host.arrays.A[:3], host.quadratic, host.matrix.pattern is not None
-    order, passes, dense = min(m, n), 10 * (entries + host.arrays.Q.entries) + 100 * (m + n), Choice()
+    A, Q, of_groups = host.matrix, host.quadratic, 0.0
+    if groups:
+        largest = max([group for group, _ in groups])
+        of_groups = sum([size * (_GROUP_LINE_COST + group * (30 + group)) for group, size in groups])
+        of_groups += largest * A.record.entries / _OWN_SPEED
+        if sum([4 * group * size for group, size in groups]) > _MOST_NUMBERS / 4:
+            return Choice()
+    if groups and not is_rough:
+        if (patterns := patterns_of(host)) is None:
+            return Choice()
+        A, Q = patterns[0].matrix(), Q and patterns[1].matrix()
+    (m, n, entries), is_sparse, dense = A.record[:3], A.pattern is not None, Choice()
+    order, passes = min(m, n), 10 * (entries + (Q.record.entries if Q else 0)) + 100 * (m + n) + of_groups
     if Q is None and order * order < _MOST_NUMBERS / 4:
         products = order * (3 * entries if is_sparse else entries / 2) / 4 + order**3 / 15
         dense = Choice(products / _OWN_SPEED + passes, is_compiled=True)
     least = passes + SPARSE_COST * (1 + _SOLVES) * (2 * entries + 10 * (m + n))
+    if groups and is_rough:
+        # Only the patterns say whether the groups fit, and a rough choice is made again if it is sparse.
+        return Choice(min(dense.cost, least) if is_sparse or Q else dense.cost, True, True)
     if dense.cost <= least or not (is_sparse or Q):
         return dense
     if is_rough:
         return Choice(least + ANALYSIS_COST * (entries + m + n) / max(host.count, 1), True, True)
-    found = analyse(host.matrix, Q, min(dense.cost, 10 * _MOST_SPARSE_COST) / SPARSE_COST)
+    found = analyse(A, Q, min(dense.cost, 10 * _MOST_SPARSE_COST) / SPARSE_COST)
     if found is None or found.size > _MOST_NUMBERS:
         return dense
     sparse = Choice(passes + SPARSE_COST * (found.factor_cost + _SOLVES * found.solve_cost), True, True, found)
@@ -105,16 +123,16 @@ def choose_factor(
     groups = [(piece.group, piece.stop - piece.start) for piece in packed.h.pieces + packed.J.pieces if piece.group > 1]
     common = _TORCH_COST / count + sum([size * (3e3 + 10 * group * group) for group, size in groups])
     choices = [Choice()]
-    if is_compiled := runs_on_cpu and not groups:
+    if runs_on_cpu:
         from .._kernels.cpu.arrays import HostProblem
 
-        choices = [_compiled_choice(host or HostProblem(packed), is_rough)]
+        choices = [_compiled_choice(host or HostProblem(packed), is_rough, groups)]
     if packed.Q is not None or count * sum([4 * group * size for group, size in groups]) > _MOST_NUMBERS:
         return choices[0]
     if count * (3 * m * n + 2 * order * order) < _MOST_NUMBERS:
         choices.append(Choice(common + (order * m * n + order**3 / 3) / _LAPACK_SPEED + 30 * m * n))
     least = common + _SPARSE_LINE_COST * (m + n) + 100 * entries + _TORCH_COST / 2
-    is_for_scipy = isinstance(A, Sparse) and A.values.is_cpu and not A.batch_shape and not is_compiled
+    is_for_scipy = isinstance(A, Sparse) and A.values.is_cpu and not A.batch_shape and not choices[0].is_compiled
     if isinstance(A, Sparse) and is_for_scipy and least < min([choice.cost for choice in choices]):
         fill = 0.0 if is_rough else _envelope_work(A) / _SUPERLU_SPEED
         # The factors of the whole batch are held together, and work grows at least as the power 1.5 of their size.

@@ -23,6 +23,8 @@ TRUSTED = 1e-3
 RHO, MOST_SIGMA = 1e-7, 1e6
 # A factor serves until one of its weights has changed by this share.
 STALE = 0.05
+# A group's directions must be this near those of the factor, since it weighs them up to a million times apart.
+MOST_TURN = 1e-4
 # An entry of x or Ax is on a kink if, beside the size of the solution, it is within this multiple of the finish's
 # residual. The residual counts as at least the second number, and at most the third.
 TIE, LEAST_TIE_ERROR, MOST_TIE_ERROR = 300.0, 3e-17, 3e-14

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels.cpu.arrays import Arrays, HostProblem, Integers, Tables
-from ..._kernels.cpu.compiling import Indices, Table, Vector, entry_point, inlined, optional_routine, routine
+from ..._kernels.cpu.compiling import Indices, Table, Vector, address_of, entry_point, inlined, optional_routine, routine
 from ..._kernels.cpu.lanes import PADDING, aligned, aligned_together, padded_length
 from ..._kernels.cpu.matrix import of_item
 from ..._kernels.cpu.pieces import BUFFER_ROWS, NO_PIECES, Pieces, as_records
@@ -24,8 +24,10 @@ from ..newton import FINISH, POLISHED, WORKING, Finishes, begin_item, take_step
 from . import cholesky, finish, ldl, linearise, minres, passes, refinement
 from .analysis import NO_STRUCTURE, Analysis, Structure
 from .finish import Item, adjoint_by_factor
+from .groups import NO_BASES, Bases, new_bases
 from .linearise import ADJOINT, BEST, CENTER, CURVATURE, GRAD, SMOOTH, WEIGHT, respond, set_slopes, set_steps
 from .minres import adjoint_by_minres
+from .patterns import Pattern, has_groups, patterns_of
 
 # Only to decide whether a batch is worth several threads.
 _TYPICAL_PASSES = 30
@@ -70,6 +72,7 @@ class Memory(NamedTuple):
     slots: Table
     factors: Tables
     keeps_factors: bool
+    bases: Bases = NO_BASES
 
 
 @optional_routine
@@ -104,7 +107,8 @@ def _run_item(problem: Arrays, memory: Memory, task: int, tol: float, b: int) ->
         x.slots[SMOOTH, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
     h = Side(n, problem.h.is_family, problem.h.tables[own(problem.h.tables, b)], x.pieces, x.buffer, x.slots)
     J = Side(m, problem.J.is_family, problem.J.tables[own(problem.J.tables, b)], y.pieces, y.buffer, y.slots)
-    factor, passes = memory.factors[b if memory.keeps_factors else 0], (memory.products, memory.gram)
+    factor, bases = memory.factors[b if memory.keeps_factors else 0], address_of(memory.bases)
+    passes = memory.products, memory.gram, bases if memory.bases.lines.shape[1] else 0
     item = Item(A, Q, memory.structure, *passes, h, J, x.table_grad, y.table_grad, memory.order, memory.slots, factor)
     for slots, kept, given in ((x.slots, x.kept, x.adjoint.vectors), (y.slots, y.kept, y.adjoint.vectors)):
         for k in range(kept.shape[2]):
@@ -193,16 +197,25 @@ class HostConditions:
             self.structure, self.factor_shape = analysis.structure, (1, analysis.size)
             ldl.factor_system.load()
             ldl.solve_system.load()
+        # A factor with groups is of no use without their bases, and backward needs those at the solution itself.
+        keeps_factors = keeps_factors and not has_groups(problem)
         keeps_factors = keeps_factors and 8 * count * self.factor_shape[0] * self.factor_shape[1] <= MOST_KEPT_BYTES
         self.factors = aligned(count, *self.factor_shape) if keeps_factors else None
         # Two threads may run backward through one graph.
         self.lock = threading.Lock()
+
+    @functools.cached_property
+    def _patterns(self) -> list[Pattern] | None:
+        return patterns_of(self.problem) if has_groups(self.problem) else None
 
     def memory(self, task: int = _FINISH, adjoints: tuple[Adjoint, Adjoint] = (_NO_ADJOINT, _NO_ADJOINT)) -> Memory:
         """For one thread."""
         arrays, types, is_factored = self.arrays, self.problem.matrix.types, task != _BY_MINRES
         if task == _FINISH:
             _load_finish()
+        bases = NO_BASES
+        if is_factored and self._patterns is not None:
+            bases, types = new_bases(self.problem, self._patterns)
         (m, n), squares = arrays.A[:2], 0 if is_factored else passes.squares.load(*types)
         gram = passes.gram.load(*types) if is_factored and self.structure is NO_STRUCTURE else 0
         shapes = [(refinement.SLOTS if is_factored else minres.SLOTS, padded_length(n + m + 2 * PADDING))]
@@ -214,7 +227,8 @@ class HostConditions:
         y = _SideMemory(self.kept[1], adjoints[1], self.pieces[1], *own[3:])
         factors = aligned(1, *(self.factor_shape if is_factored else (0, 0))) if self.factors is None else self.factors
         addresses, order = (passes.products.load(*types), squares, gram), np.empty(m, np.uint32)
-        return Memory(x, y, self.finishes, *addresses, self.structure, order, slots, factors, self.factors is not None)
+        keeps_factors = self.factors is not None
+        return Memory(x, y, self.finishes, *addresses, self.structure, order, slots, factors, keeps_factors, bases)
 
     def _run(self, task: int, items: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float) -> np.ndarray:
         arrays, (m, n), errors = self.arrays, self.arrays.A[:2], np.where(items, np.inf, 0.0)

@@ -1,4 +1,4 @@
-"""The kernels of the Newton finish on the CPU, for terms without groups, and the adjoint from its factor."""
+"""The kernels of the Newton finish on the CPU, and the adjoint from its factor."""
 
 import math
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from ..limits import CYCLES, LEAST_TIE_ERROR, MOST_TIE_ERROR, REFINED, RHO, STAL
 from ..newton import DESCEND, PLAIN, RECENTER, RETURN, Finish, Finishes
 from . import refinement
 from .analysis import Structure
+from .groups import bases_at, linearise_groups, mark_groups, rotate_matrices, rotate_slot
 from .linearise import (
     ADJOINT,
     BASE,
@@ -19,10 +20,12 @@ from .linearise import (
     CENTER,
     CENTER_SLOPE,
     CURVATURE,
+    FREEDOM,
     GRAD,
     SUBGRADIENT,
     WEIGHT,
     linearise,
+    probe,
     set_gradient,
     set_slopes,
 )
@@ -31,13 +34,17 @@ from .refinement import RESIDUAL, Factored, factor, precondition, refine
 
 
 class Item(NamedTuple):
-    """One problem and a thread's memory. `products` and `gram` are addresses, and `order` lists the factor's rows."""
+    """One problem and a thread's memory. `order` lists the factor's rows.
+
+    `products`, `gram` and `bases` are addresses. The last is 0 without groups.
+    """
 
     A: Matrix
     Q: Matrix
     structure: Structure
     products: int
     gram: int
+    bases: int
     h: Side
     J: Side
     h_grad: Table
@@ -65,8 +72,12 @@ def _row_weights(slots: Any, sigma: Any) -> Any:
     return where(new + slots[WEIGHT] > 0, 2 * abs(new - slots[WEIGHT]) / (new + slots[WEIGHT]), 0)
 
 
-@inlined
-def _find_weights(columns: Table, rows: Table, A: Matrix, c: Any) -> None:
+@routine
+def _find_weights(item: Item, c: Finish) -> None:
+    A, columns, rows = item.A, item.h.slots, item.J.slots
+    if item.bases:
+        keeps_columns = linearise_groups(item.h, item.h_grad, item.bases, 0, c.has_factor)
+        c.has_factor &= linearise_groups(item.J, item.J_grad, item.bases, A.n, c.has_factor) and keeps_columns
     of_columns, of_rows = (
         _column_weights(A.n, columns, c.sigma, 0.0 if c.is_plain else 1.0),
         _row_weights(A.m, rows, c.sigma),
@@ -99,7 +110,7 @@ def _linearise(item: Item, finishes: Finishes) -> None:
         assign(A.m, rows, GRAD, 1.0, SUBGRADIENT)
     x, y = _residual(A.n, columns, 1.0, 0.0 if c.is_plain else RHO), _residual(A.m, rows, -1.0, 0.0)
     c.error, c.size = math.sqrt(x[0] + y[0]), math.sqrt(x[1] + y[1])
-    _find_weights(columns, rows, A, c)
+    _find_weights(item, c)
 
 
 @routine
@@ -109,6 +120,14 @@ def _solve(item: Item, c: Finish, share: float, floor: float, cycles: int) -> fl
     if c.needs_factor:
         assign(n, columns, WEIGHT, 1.0, SPARE)
         assign(m, rows, WEIGHT, 1.0, SPARE)
+    A, Q, goal = item.A, item.Q, GRAD
+    if item.bases:
+        if c.needs_factor:
+            rotate_matrices(A, Q, item.bases, not item.h.is_family)
+        A, Q, goal = bases_at(item.bases).A.matrix, bases_at(item.bases).Q.matrix, SPARE
+        for side, first in ((item.h, 0), (item.J, n)):
+            assign(side.size, side.slots, goal, 1.0, GRAD)
+            rotate_slot(side, item.bases, first, goal, False)
     for slot in (IS_COLUMN, GOAL, DIAGONAL, SCALE, refinement.WEIGHT):
         erase(split + m + 4, slots, slot)
     count = 0
@@ -118,13 +137,13 @@ def _solve(item: Item, c: Finish, share: float, floor: float, cycles: int) -> fl
             is_free = own[CURVATURE, j] >= 0
             slots[IS_COLUMN, place], slots[refinement.WEIGHT, place] = k < n, own[WEIGHT, j]
             slots[GOAL, place], slots[DIAGONAL, place] = (
-                own[GRAD, j] if is_free or not cycles else 0.0,
+                own[goal, j] if is_free or not cycles else 0.0,
                 sign * own[CURVATURE, j],
             )
             slots[SCALE, place] = 1 / (own[METRIC, j] + own[CURVATURE, j]) if is_free else 0.0
             if k >= n:
                 item.order[count], count = j, count + 1
-    system = Factored(item.A, item.Q, item.structure, item.products, item.order[:count], slots, item.factor)
+    system = Factored(A, Q, item.structure, item.products, item.order[:count], slots, item.factor)
     error = 0.0
     if c.needs_factor:
         factor(system, item.gram)
@@ -138,6 +157,10 @@ def _solve(item: Item, c: Finish, share: float, floor: float, cycles: int) -> fl
         columns[ADJOINT, k] = slots[SOLUTION, k]
     for k in range(count):
         rows[ADJOINT, item.order[k]] = slots[SOLUTION, split + k]
+    if item.bases:
+        for side, first in ((item.h, 0), (item.J, n)):
+            rotate_slot(side, item.bases, first, ADJOINT, True)
+            mark_groups(side)
     return error
 
 
@@ -207,6 +230,25 @@ def _nudge_back(slots: Any, level: Any, sign: Any) -> None:
     slots[SLOPE] -= where(sign * (slots[CURVATURE] + 0.5) > 0, 2 * level * slots[METRIC].sqrt(), 0)
 
 
+@inlined
+def _nudge_group(side: Any, start: int, group: int, level: float) -> None:
+    for k in range(group):
+        side.slots[SLOPE, start + k] += level * probe(k) * math.sqrt(side.slots[METRIC, start + k])
+
+
+@routine
+def _nudge_groups(side: Side, table_grad: Table, level: float, sign: float) -> None:
+    """Of two opposite nudges, each group keeps the one that pins more of it, or with `sign` −1 that frees more."""
+    slots = side.slots
+    for turn in range(3):
+        for piece in side.pieces:
+            for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+                if turn < 2 or sign * (slots[FREEDOM, start] - slots[BASE, start]) > 0:
+                    _nudge_group(side, start, piece.group, level if turn == 0 else -2 * level if turn == 1 else 2 * level)
+                slots[BASE, start] = slots[FREEDOM, start]
+        linearise(side, table_grad, SLOPE, 1.0)
+
+
 @optional_routine
 def adjoint_by_factor(item: Item, c: Finish) -> float:
     """From GRAD to ADJOINT at a finished POINT. Returns the relative residual.
@@ -219,9 +261,12 @@ def adjoint_by_factor(item: Item, c: Finish) -> float:
         _nudge(side.size, side.slots, level)
         linearise(side, table_grad, SLOPE, 1.0)
         _nudge_back(side.size, side.slots, level, sign)
-        linearise(side, table_grad, SLOPE, 1.0)
+        if item.bases and not side.is_family:
+            _nudge_groups(side, table_grad, 4 * level, sign)
+        else:
+            linearise(side, table_grad, SLOPE, 1.0)
     c.is_plain = True
-    _find_weights(item.h.slots, item.J.slots, item.A, c)
+    _find_weights(item, c)
     c.needs_factor = not (c.has_factor and c.change <= STALE)
     c.factorisations += c.needs_factor
     return _solve(item, c, REFINED, 0.0, CYCLES)

@@ -7,7 +7,7 @@ entries of a group only products with S are known.
 import math
 from typing import Any
 
-from ..._kernels.cpu.compiling import Table, optional_routine, routine
+from ..._kernels.cpu.compiling import Table, inlined, optional_routine, routine
 from ..._kernels.cpu.lanes import clip, larger, vectorised, where
 from ..._kernels.cpu.matrix import Matrix, add_adjoint_squares, multiply, multiply_squares, subtract_adjoint
 from ..._kernels.cpu.pieces import GRADIENT, GRADIENT_GRAD, INVERSE_STEP, NEXT, NEXT_GRAD, reverse_pieces, step_pieces
@@ -23,8 +23,21 @@ from ..limits import FLAT, LEAST_SIZE
 CURVATURE, SUBGRADIENT, GRAD, ADJOINT, WEIGHT, CENTER, CENTER_SLOPE, BASE, BEST = range(SIDE_SLOTS, SIDE_SLOTS + 9)
 # Only beside x: the diagonal of Q.
 SMOOTH = BEST + 1
-SLOTS = SMOOTH + 1
+# Only in groups: an eigenvalue of inverse step·S; and at a group's first entry that matrix's form at `probe`.
+SHARE, FREEDOM, SLOTS = range(SMOOTH + 1, SMOOTH + 4)
 PINNED, GROUPED = -1.0, -2.0
+
+
+@inlined
+def probe(k: int) -> float:
+    """Entry k of a vector in no direction that a group's S favours."""
+    return math.sqrt(1.0 + k)
+
+
+@inlined
+def curvature_of(share: float, t: float) -> float:
+    """For the inverse step t, and share = t·S."""
+    return t * (1 / share - 1) if share < 1 - FLAT else 0.0
 
 
 @optional_routine
@@ -58,25 +71,26 @@ def linearise_pieces(side: Side, table_grad: Table, slope: int, factor: float) -
     for index in range(len(side.pieces)):
         piece = side.pieces[index]
         for start in range(piece.start, piece.stop, piece.group):
-            mean = 0.0
             for k in range(start, start + piece.group):
-                mean += slots[METRIC, k] / piece.group
-            for k in range(start, start + piece.group):
-                slots[METRIC, k], buffer[INVERSE_STEP, k] = mean, factor * mean
+                buffer[INVERSE_STEP, k] = factor * slots[METRIC, k]
                 buffer[BUFFER_POINT, k], buffer[GRADIENT, k] = slots[POINT, k], -slots[slope, k]
-                slots[CURVATURE, k] = math.sqrt(1.0 + k - start)  # in no direction that a group's S favours
+                slots[CURVATURE, k] = probe(k - start)
     step_pieces(side.pieces, side.table, 0, side.size, buffer, False)
     respond_in_pieces(side, table_grad, CURVATURE, CURVATURE)
     for index in range(len(side.pieces)):
         piece = side.pieces[index]
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            slots[FREEDOM, start] = 0
+            for k in range(start, start + piece.group):
+                slots[FREEDOM, start] += probe(k - start) * slots[CURVATURE, k] * buffer[INVERSE_STEP, k]
         for k in range(piece.start, piece.stop):
             t, slots[PROX, k] = buffer[INVERSE_STEP, k], buffer[NEXT, k]
             slots[SUBGRADIENT, k], share = (
                 t * (slots[POINT, k] - slots[PROX, k]) + slots[slope, k],
                 t * slots[CURVATURE, k],
             )
-            curvature = t * (1 / share - 1) if share < 1 - FLAT else 0.0
-            slots[CURVATURE, k] = PINNED if not abs(share) > FLAT else GROUPED if piece.group > 1 else curvature
+            curvature = GROUPED if piece.group > 1 else curvature_of(share, t)
+            slots[CURVATURE, k] = curvature if abs(share) > FLAT else PINNED
 
 
 @vectorised(lanes=4)
@@ -138,9 +152,22 @@ def _invert(slots: Any) -> None:
 
 
 @routine
+def average_groups(side: Side, slot: int) -> None:
+    """Give each entry of a group their mean."""
+    for piece in side.pieces:
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            mean = 0.0
+            for k in range(start, start + piece.group):
+                mean += side.slots[slot, k] / piece.group
+            for k in range(start, start + piece.group):
+                side.slots[slot, k] = mean
+
+
+@routine
 def _rescale(side: Side, factor: float, share: float) -> None:
     """An empty line is a problem of its own. Its step lets it add about `share` to the squared size."""
     slots, table = side.slots, side.table
+    average_groups(side, METRIC)
     for k in range(side.size):
         own = share / slots[POINT, k] ** 2
         if side.is_family and 0 < table[packed.CURVATURE, k] < own:
@@ -148,6 +175,7 @@ def _rescale(side: Side, factor: float, share: float) -> None:
         if slots[METRIC, k] > 0 or slots[SMOOTH, k] > 0:
             own = factor * slots[METRIC, k] if factor * slots[METRIC, k] > slots[SMOOTH, k] else slots[SMOOTH, k]
         slots[METRIC, k] = own if 0 < own < math.inf else factor
+    average_groups(side, METRIC)
 
 
 @routine

@@ -19,6 +19,7 @@ from ..._kernels.cpu.matrix import array_at, multiply, multiply_squares, subtrac
 from ..._kernels.cpu.sides import METRIC, POINT, PROX, SIDE_SLOTS, SLOPE, SPARE, assign, erase, prox, value
 from ..._kkt.cpu.analysis import COMPONENT
 from ..._kkt.cpu.ldl import factor_system, solve_system
+from ..._kkt.cpu.linearise import average_groups
 from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, SLOTS, UPPER
 from ..control import MEAN, NOTHING, Candidate, Control
 from . import memory
@@ -106,13 +107,7 @@ def _set_scales(item: Item) -> None:
         slots[SCALE, k], slots[SPARE, k] = item.x.slots[memory.SCALE, k], 1 / item.x.slots[memory.SCALE, k]
     rows = array_at(slots[0, n:].ctypes.data, slots.shape)
     multiply_squares(own.A, rows, SCALE, slots, SPARE)
-    for piece in own.lines.pieces:
-        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
-            mean = 0.0
-            for k in range(start, start + piece.group):
-                mean += slots[SCALE, k] / piece.group
-            for k in range(start, start + piece.group):
-                slots[SCALE, k] = mean
+    average_groups(own.lines, SCALE)
     for k in range(n, size):
         total += slots[SCALE, k] / (size - n)
     for k in range(n, size):

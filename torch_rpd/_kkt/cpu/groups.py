@@ -1,0 +1,213 @@
+"""The linearised conditions in the eigenvectors of each group's Jacobian.
+
+There each direction is pinned or has a curvature, as an entry outside a group has. So with A and Q in those bases,
+the factors and the refinement need not know of groups.
+"""
+
+import math
+from typing import Annotated, Any, NamedTuple
+
+import numpy as np
+from numba import types
+
+from ..._kernels.cpu.arrays import HostProblem
+from ..._kernels.cpu.compiling import Indices, Table, Vector, inlined, optional_routine, reader_of, routine
+from ..._kernels.cpu.lanes import aligned, vectorised
+from ..._kernels.cpu.matrix import NO_MATRIX, Matrix, scatter
+from ..._kernels.cpu.pieces import GRADIENT_GRAD, INVERSE_STEP, NEXT_GRAD, reverse_pieces
+from ..._kernels.cpu.sides import Side, erase
+from ..limits import FLAT, MOST_TURN
+from . import eigen
+from .eigen import FIRST_ROW, VALUES, diagonalise
+from .linearise import CURVATURE, GROUPED, PINNED, SHARE, curvature_of
+from .patterns import Pattern, group_sizes, groups_of
+
+# Rows of `lines`: the size of each line's group, and where that group's block begins.
+_SIZE, _START = range(2)
+# Rows of `blocks`: inverse step·S, the same when it was last diagonalised, and its eigenvectors in columns.
+_JACOBIAN, _DIAGONALISED, _VECTORS = range(3)
+# An eigenvalue may move by this share of its distance from 0 and 1 before the eigenvectors are found anew.
+_MOST_DRIFT = 1e-2
+
+
+class Rotated(NamedTuple):
+    """A matrix in the groups' bases, with the fields of its `Pattern`."""
+
+    matrix: Matrix
+    values: Vector
+    indptr: Annotated[np.ndarray, types.uint64[::1]]
+    indices: Indices
+    places: Indices
+
+
+class Bases(NamedTuple):
+    """One thread's. The lines are the columns and then the rows. A block's rows are padded to whole vectors."""
+
+    A: Rotated
+    Q: Rotated
+    lines: Annotated[np.ndarray, types.int64[:, ::1]]
+    blocks: Table
+    work: Table
+
+
+_ABSENT = Rotated(NO_MATRIX, np.zeros(0), np.zeros(1, np.uint64), np.zeros(0, np.uint32), np.zeros(0, np.uint32))
+NO_BASES = Bases(_ABSENT, _ABSENT, np.zeros((2, 0), np.int64), np.zeros((3, 0)), np.zeros((0, 0)))
+bases_at = reader_of(Bases)
+
+
+def new_bases(host: HostProblem, patterns: list[Pattern]) -> tuple[Bases, tuple]:
+    """With the types of the rotated A."""
+    for function in (linearise_groups, rotate_matrices, rotate_slot, mark_groups):
+        function.load()
+    matrices, sizes = [p.matrix() for p in patterns], group_sizes(groups_of(host.packed.h) + groups_of(host.packed.J))
+    A, Q, *_ = *[Rotated(M.record, M.values.reshape(-1), *p[1:]) for M, p in zip(matrices, patterns)], _ABSENT
+    areas = np.where(sizes > 1, sizes * (sizes + -sizes % 4), 0)
+    lines, work = np.stack([sizes, np.cumsum(areas) - areas]).repeat(sizes, 1), eigen.table_shape(int(sizes.max()))
+    return Bases(A, Q, lines, np.zeros((3, areas.sum())), aligned(*work)), matrices[0].types
+
+
+@inlined
+def _width(group: int) -> int:
+    return (group + 3) & ~3
+
+
+@routine
+def _find_jacobians(side: Side, table_grad: Table, bases: int, first: int) -> None:
+    """Each pass gives one row of every block of a piece. `first` is the side's first line."""
+    lines, blocks, buffer = bases_at(bases).lines, bases_at(bases).blocks, side.buffer
+    for index in range(len(side.pieces)):
+        piece = side.pieces[index]
+        for i in range(piece.group if piece.group > 1 else 0):
+            for k in range(piece.start, piece.stop):
+                buffer[NEXT_GRAD, k] = 0
+            for k in range(piece.start + i, piece.stop, piece.group):
+                buffer[NEXT_GRAD, k] = buffer[INVERSE_STEP, k]
+            reverse_pieces(side.pieces[index : index + 1], side.table, table_grad, 0, side.size, buffer)
+            for start in range(piece.start, piece.stop, piece.group):
+                row = lines[_START, first + start] + i * _width(piece.group)
+                for j in range(piece.group):
+                    entry = -buffer[GRADIENT_GRAD, start + j]
+                    blocks[_JACOBIAN, row + j] = entry if abs(entry) < math.inf else 0.0
+
+
+@inlined
+def _has_turned(blocks: np.ndarray, block: int, shares: np.ndarray) -> bool:
+    room = MOST_TURN
+    for share in shares:
+        if FLAT < share < 1 - FLAT:
+            room = min(room, _MOST_DRIFT * min(share, 1 - share))
+    for k in range(block, block + len(shares) * _width(len(shares))):
+        if abs(blocks[_JACOBIAN, k] - blocks[_DIAGONALISED, k]) > room:
+            return True
+    return False
+
+
+@routine
+def _diagonalise_block(blocks: Table, block: int, work: Table, shares: Vector) -> None:
+    group, width = len(shares), _width(len(shares))
+    for i in range(group):
+        erase(group, work, FIRST_ROW + i)
+        for j in range(group):
+            blocks[_DIAGONALISED, block + i * width + j] = entry = blocks[_JACOBIAN, block + i * width + j]
+            work[FIRST_ROW + i, j] = 0.5 * (entry + blocks[_JACOBIAN, block + j * width + i])
+    diagonalise(work, group)
+    for i in range(group):
+        shares[i] = work[VALUES, i]
+        for j in range(group):
+            blocks[_VECTORS, block + i * width + j] = work[FIRST_ROW + group + j, i]
+
+
+@optional_routine
+def linearise_groups(side: Side, table_grad: Table, bases: int, first: int, may_keep: bool) -> bool:
+    """After `linearise`: the CURVATURE of each direction. Returns whether all groups have kept their directions."""
+    own, slots, has_kept = bases_at(bases), side.slots, True
+    _find_jacobians(side, table_grad, bases, first)
+    for piece in side.pieces:
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            block, shares = own.lines[_START, first + start], slots[SHARE][start : start + piece.group]
+            if not may_keep or _has_turned(own.blocks, block, shares):
+                _diagonalise_block(own.blocks, block, own.work, shares)
+                has_kept = False
+            for k in range(start, start + piece.group):
+                curvature = curvature_of(slots[SHARE, k], side.buffer[INVERSE_STEP, k])
+                slots[CURVATURE, k] = curvature if slots[SHARE, k] > FLAT else PINNED
+    return has_kept
+
+
+@optional_routine
+def mark_groups(side: Side) -> None:
+    """Back from the directions' curvatures to the mark of the entries."""
+    for piece in side.pieces:
+        for k in range(piece.start, piece.stop if piece.group > 1 else 0):
+            side.slots[CURVATURE, k] = GROUPED
+
+
+@vectorised(lanes=4)
+def _add(work: Any, factor: Any, row: Any) -> None:
+    work[VALUES] += factor * row[...]
+
+
+@vectorised(lanes=4, sums=1)
+def _dot(work: Any, row: Any) -> Any:
+    return work[VALUES] * row[...]
+
+
+@inlined
+def _rotate(own: Any, line: int, vector: np.ndarray, start: int, stride: int) -> None:
+    """The numbers from `start` on, `stride` apart, into the basis of this line's group."""
+    group, block, vectors = own.lines[_SIZE, line], own.lines[_START, line], own.blocks[_VECTORS]
+    erase(group, own.work, VALUES)
+    for i in range(group):
+        entry = vector[np.uint64(start + i * stride)]
+        if entry != 0:
+            _add(group, own.work, entry, vectors[block + i * _width(group) :])
+    for i in range(group):
+        vector[np.uint64(start + i * stride)] = own.work[VALUES, i]
+
+
+@inlined
+def _rotate_back(own: Any, line: int, vector: np.ndarray, start: int) -> None:
+    group, block, vectors = own.lines[_SIZE, line], own.lines[_START, line], own.blocks[_VECTORS]
+    erase(group, own.work, VALUES)
+    for i in range(group):
+        own.work[VALUES, i] = vector[start + i]
+    for i in range(group):
+        vector[start + i] = _dot(group, own.work, vectors[block + i * _width(group) :])
+
+
+@optional_routine
+def rotate_slot(side: Side, bases: int, first: int, slot: int, is_back: bool) -> None:
+    """Into the groups' bases, or back from them."""
+    own = bases_at(bases)
+    for piece in side.pieces:
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            if is_back:
+                _rotate_back(own, first + start, side.slots[slot], start)
+            else:
+                _rotate(own, first + start, side.slots[slot], start, 1)
+
+
+@routine
+def _rotate_matrix(given: Matrix, rotated: Rotated, bases: int, first: int, has_column_groups: bool) -> None:
+    own, values, j = bases_at(bases), rotated.values, 0
+    for k in range(len(values)):
+        values[k] = 0
+    scatter(given, rotated.places, values)
+    while j < given.m:
+        start, stop, group = np.int64(rotated.indptr[j]), np.int64(rotated.indptr[j + 1]), own.lines[_SIZE, first + j]
+        for place in range(start, stop if group > 1 else 0):
+            _rotate(own, first + j, values, place, stop - start)
+        j += group
+    place = 0
+    while has_column_groups and place < len(values):
+        column = np.int64(rotated.indices[place]) if len(rotated.indices) else place % given.n
+        if own.lines[_SIZE, column] > 1:
+            _rotate(own, column, values, place, 1)
+        place += own.lines[_SIZE, column]
+
+
+@optional_routine
+def rotate_matrices(A: Matrix, Q: Matrix, bases: int, has_column_groups: bool) -> None:
+    _rotate_matrix(A, bases_at(bases).A, bases, A.n, has_column_groups)
+    if Q.m:
+        _rotate_matrix(Q, bases_at(bases).Q, bases, 0, has_column_groups)
