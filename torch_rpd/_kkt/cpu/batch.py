@@ -9,7 +9,16 @@ import torch
 from torch import Tensor
 
 from ..._kernels.cpu.arrays import Arrays, HostProblem, Integers, Tables
-from ..._kernels.cpu.compiling import Indices, Table, Vector, address_of, entry_point, inlined, optional_routine, routine
+from ..._kernels.cpu.compiling import (
+    Indices,
+    Table,
+    Vector,
+    address_of,
+    entry_point,
+    inlined,
+    optional_routine,
+    routine,
+)
 from ..._kernels.cpu.lanes import PADDING, aligned, aligned_together, padded_length
 from ..._kernels.cpu.matrix import of_item
 from ..._kernels.cpu.pieces import BUFFER_ROWS, NO_PIECES, Pieces, as_records

@@ -3,16 +3,27 @@
 import math
 from typing import Any, NamedTuple
 
-from ..._kernels.cpu.compiling import Indices, Table, add_methods, inlined, optional_routine, routine, share
+from ..._kernels.cpu.compiling import Indices, Table, add_methods, optional_routine, routine, share
 from ..._kernels.cpu.lanes import vectorised, where
 from ..._kernels.cpu.matrix import Matrix, multiply, subtract_adjoint
 from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, Side, assign, erase
 from .. import newton
-from ..limits import CYCLES, LEAST_TIE_ERROR, MOST_TIE_ERROR, REFINED, RHO, STALE, STEP_FLOOR, STEP_REFINED, TIE
+from ..limits import (
+    CYCLES,
+    LEAST_TIE_ERROR,
+    MOST_TIE_ERROR,
+    MOST_TURN,
+    REFINED,
+    RHO,
+    STALE,
+    STEP_FLOOR,
+    STEP_REFINED,
+    TIE,
+)
 from ..newton import DESCEND, PLAIN, RECENTER, RETURN, Finish, Finishes
 from . import refinement
 from .analysis import Structure
-from .groups import bases_at, linearise_groups, mark_groups, rotate_matrices, rotate_slot
+from .groups import bases_at, curve_groups, find_bases, mark_groups, rotate_matrices, rotate_slot
 from .linearise import (
     ADJOINT,
     BASE,
@@ -20,8 +31,9 @@ from .linearise import (
     CENTER,
     CENTER_SLOPE,
     CURVATURE,
-    FREEDOM,
     GRAD,
+    GROUPED,
+    RESPONSE,
     SUBGRADIENT,
     WEIGHT,
     linearise,
@@ -76,8 +88,7 @@ def _row_weights(slots: Any, sigma: Any) -> Any:
 def _find_weights(item: Item, c: Finish) -> None:
     A, columns, rows = item.A, item.h.slots, item.J.slots
     if item.bases:
-        keeps_columns = linearise_groups(item.h, item.h_grad, item.bases, 0, c.has_factor)
-        c.has_factor &= linearise_groups(item.J, item.J_grad, item.bases, A.n, c.has_factor) and keeps_columns
+        c.has_factor &= curve_groups(item.h) & curve_groups(item.J)
     of_columns, of_rows = (
         _column_weights(A.n, columns, c.sigma, 0.0 if c.is_plain else 1.0),
         _row_weights(A.m, rows, c.sigma),
@@ -117,13 +128,16 @@ def _linearise(item: Item, finishes: Finishes) -> None:
 def _solve(item: Item, c: Finish, share: float, floor: float, cycles: int) -> float:
     """From GRAD to ADJOINT on both sides; with no cycles by the factor alone. Returns the relative residual."""
     (m, n), slots, columns, rows, split = item.A[:2], item.slots, item.h.slots, item.J.slots, split_of(item.A.n)
+    A, Q, goal = item.A, item.Q, GRAD
+    if item.bases and c.needs_factor:
+        find_bases(item.h, item.h_grad, item.bases, 0)
+        find_bases(item.J, item.J_grad, item.bases, n)
+        rotate_matrices(A, Q, item.bases, not item.h.is_family)
+        _find_weights(item, c)
     if c.needs_factor:
         assign(n, columns, WEIGHT, 1.0, SPARE)
         assign(m, rows, WEIGHT, 1.0, SPARE)
-    A, Q, goal = item.A, item.Q, GRAD
     if item.bases:
-        if c.needs_factor:
-            rotate_matrices(A, Q, item.bases, not item.h.is_family)
         A, Q, goal = bases_at(item.bases).A.matrix, bases_at(item.bases).Q.matrix, SPARE
         for side, first in ((item.h, 0), (item.J, n)):
             assign(side.size, side.slots, goal, 1.0, GRAD)
@@ -221,32 +235,33 @@ share(newton.take_step)
 
 @vectorised(lanes=4)
 def _nudge(slots: Any, level: Any) -> None:
-    slots[SLOPE] += level * slots[METRIC].sqrt()
+    slots[SLOPE] += where(slots[CURVATURE] > GROUPED, level * slots[METRIC].sqrt(), 0)
 
 
 @vectorised(lanes=4)
 def _nudge_back(slots: Any, level: Any, sign: Any) -> None:
     """Where the entry is free, or with `sign` −1 pinned."""
-    slots[SLOPE] -= where(sign * (slots[CURVATURE] + 0.5) > 0, 2 * level * slots[METRIC].sqrt(), 0)
-
-
-@inlined
-def _nudge_group(side: Any, start: int, group: int, level: float) -> None:
-    for k in range(group):
-        side.slots[SLOPE, start + k] += level * probe(k) * math.sqrt(side.slots[METRIC, start + k])
+    is_chosen = (sign * (slots[CURVATURE] + 0.5) > 0) & (slots[CURVATURE] > GROUPED)
+    slots[SLOPE] -= where(is_chosen, 2 * level * slots[METRIC].sqrt(), 0)
 
 
 @routine
-def _nudge_groups(side: Side, table_grad: Table, level: float, sign: float) -> None:
-    """Of two opposite nudges, each group keeps the one that pins more of it, or with `sign` −1 that frees more."""
-    slots = side.slots
-    for turn in range(3):
-        for piece in side.pieces:
-            for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
-                if turn < 2 or sign * (slots[FREEDOM, start] - slots[BASE, start]) > 0:
-                    _nudge_group(side, start, piece.group, level if turn == 0 else -2 * level if turn == 1 else 2 * level)
-                slots[BASE, start] = slots[FREEDOM, start]
-        linearise(side, table_grad, SLOPE, 1.0)
+def _nudge_groups(side: Side, level: float, sign: float) -> bool:
+    """Along `probe`. With a `sign`, only the groups that were more pinned at the last call, or with −1 more free.
+
+    Returns whether there were any.
+    """
+    slots, has_moved = side.slots, False
+    for piece in side.pieces:
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            freedom = 0.0
+            for k in range(piece.group):
+                freedom += probe(k) * slots[RESPONSE, start + k]
+            moves, slots[BASE, start] = sign == 0 or sign * (freedom - slots[BASE, start]) > MOST_TURN, freedom
+            for k in range(piece.group if moves else 0):
+                slots[SLOPE, start + k] += level * probe(k) * math.sqrt(slots[METRIC, start + k])
+            has_moved |= moves
+    return has_moved
 
 
 @optional_routine
@@ -258,12 +273,16 @@ def adjoint_by_factor(item: Item, c: Finish) -> float:
     """
     level = TIE * min(max(c.best_error, LEAST_TIE_ERROR), MOST_TIE_ERROR) * c.size / math.sqrt(item.A.m + item.A.n)
     for side, table_grad, sign in ((item.h, item.h_grad, 1.0), (item.J, item.J_grad, -1.0)):
+        erase(side.size, side.slots, CURVATURE)
+        mark_groups(side)
         _nudge(side.size, side.slots, level)
+        _nudge_groups(side, level, 0.0)
         linearise(side, table_grad, SLOPE, 1.0)
+        _nudge_groups(side, -2 * level, 0.0)
+        mark_groups(side)
         _nudge_back(side.size, side.slots, level, sign)
-        if item.bases and not side.is_family:
-            _nudge_groups(side, table_grad, 4 * level, sign)
-        else:
+        linearise(side, table_grad, SLOPE, 1.0)
+        if _nudge_groups(side, 2 * level, sign):
             linearise(side, table_grad, SLOPE, 1.0)
     c.is_plain = True
     _find_weights(item, c)

@@ -15,17 +15,17 @@ from ..._kernels.cpu.compiling import Indices, Table, Vector, inlined, optional_
 from ..._kernels.cpu.lanes import aligned, vectorised
 from ..._kernels.cpu.matrix import NO_MATRIX, Matrix, scatter
 from ..._kernels.cpu.pieces import GRADIENT_GRAD, INVERSE_STEP, NEXT_GRAD, reverse_pieces
-from ..._kernels.cpu.sides import Side, erase
+from ..._kernels.cpu.sides import Side, assign, erase
 from ..limits import FLAT, MOST_TURN
 from . import eigen
 from .eigen import FIRST_ROW, VALUES, diagonalise
-from .linearise import CURVATURE, GROUPED, PINNED, SHARE, curvature_of
+from .linearise import CURVATURE, GROUPED, LAST_RESPONSE, PINNED, RESPONSE, SHARE, curvature_of
 from .patterns import Pattern, group_sizes, groups_of
 
 # Rows of `lines`: the size of each line's group, and where that group's block begins.
 _SIZE, _START = range(2)
-# Rows of `blocks`: inverse step·S, the same when it was last diagonalised, and its eigenvectors in columns.
-_JACOBIAN, _DIAGONALISED, _VECTORS = range(3)
+# Rows of `blocks`: inverse step·S, and its eigenvectors in columns.
+_JACOBIAN, _VECTORS = range(2)
 # An eigenvalue may move by this share of its distance from 0 and 1 before the eigenvectors are found anew.
 _MOST_DRIFT = 1e-2
 
@@ -51,19 +51,19 @@ class Bases(NamedTuple):
 
 
 _ABSENT = Rotated(NO_MATRIX, np.zeros(0), np.zeros(1, np.uint64), np.zeros(0, np.uint32), np.zeros(0, np.uint32))
-NO_BASES = Bases(_ABSENT, _ABSENT, np.zeros((2, 0), np.int64), np.zeros((3, 0)), np.zeros((0, 0)))
+NO_BASES = Bases(_ABSENT, _ABSENT, np.zeros((2, 0), np.int64), np.zeros((2, 0)), np.zeros((0, 0)))
 bases_at = reader_of(Bases)
 
 
 def new_bases(host: HostProblem, patterns: list[Pattern]) -> tuple[Bases, tuple]:
     """With the types of the rotated A."""
-    for function in (linearise_groups, rotate_matrices, rotate_slot, mark_groups):
+    for function in (find_bases, curve_groups, rotate_matrices, rotate_slot):
         function.load()
     matrices, sizes = [p.matrix() for p in patterns], group_sizes(groups_of(host.packed.h) + groups_of(host.packed.J))
     A, Q, *_ = *[Rotated(M.record, M.values.reshape(-1), *p[1:]) for M, p in zip(matrices, patterns)], _ABSENT
     areas = np.where(sizes > 1, sizes * (sizes + -sizes % 4), 0)
     lines, work = np.stack([sizes, np.cumsum(areas) - areas]).repeat(sizes, 1), eigen.table_shape(int(sizes.max()))
-    return Bases(A, Q, lines, np.zeros((3, areas.sum())), aligned(*work)), matrices[0].types
+    return Bases(A, Q, lines, np.zeros((2, areas.sum())), aligned(*work)), matrices[0].types
 
 
 @inlined
@@ -72,44 +72,39 @@ def _width(group: int) -> int:
 
 
 @routine
-def _find_jacobians(side: Side, table_grad: Table, bases: int, first: int) -> None:
-    """Each pass gives one row of every block of a piece. `first` is the side's first line."""
-    lines, blocks, buffer = bases_at(bases).lines, bases_at(bases).blocks, side.buffer
-    for index in range(len(side.pieces)):
-        piece = side.pieces[index]
-        for i in range(piece.group if piece.group > 1 else 0):
-            for k in range(piece.start, piece.stop):
-                buffer[NEXT_GRAD, k] = 0
-            for k in range(piece.start + i, piece.stop, piece.group):
-                buffer[NEXT_GRAD, k] = buffer[INVERSE_STEP, k]
-            reverse_pieces(side.pieces[index : index + 1], side.table, table_grad, 0, side.size, buffer)
-            for start in range(piece.start, piece.stop, piece.group):
-                row = lines[_START, first + start] + i * _width(piece.group)
-                for j in range(piece.group):
-                    entry = -buffer[GRADIENT_GRAD, start + j]
-                    blocks[_JACOBIAN, row + j] = entry if abs(entry) < math.inf else 0.0
+def _find_jacobians(side: Side, table_grad: Table, bases: int, first: int, index: int) -> None:
+    """Each pass gives one row of every block of this piece. `first` is the side's first line."""
+    lines, blocks, buffer, piece = bases_at(bases).lines, bases_at(bases).blocks, side.buffer, side.pieces[index]
+    for i in range(piece.group):
+        for k in range(piece.start, piece.stop):
+            buffer[NEXT_GRAD, k] = 0
+        for k in range(piece.start + i, piece.stop, piece.group):
+            buffer[NEXT_GRAD, k] = buffer[INVERSE_STEP, k]
+        reverse_pieces(side.pieces[index : index + 1], side.table, table_grad, 0, side.size, buffer)
+        for start in range(piece.start, piece.stop, piece.group):
+            row = lines[_START, first + start] + i * _width(piece.group)
+            for j in range(piece.group):
+                entry = -buffer[GRADIENT_GRAD, start + j]
+                blocks[_JACOBIAN, row + j] = entry if abs(entry) < math.inf else 0.0
 
 
 @inlined
-def _has_turned(blocks: np.ndarray, block: int, shares: np.ndarray) -> bool:
-    room = MOST_TURN
-    for share in shares:
+def _has_turned(slots: np.ndarray, start: int, stop: int) -> bool:
+    room, turn = MOST_TURN, 0.0
+    for k in range(start, stop):
+        share, turn = slots[SHARE, k], max(turn, abs(slots[RESPONSE, k] - slots[LAST_RESPONSE, k]))
         if FLAT < share < 1 - FLAT:
             room = min(room, _MOST_DRIFT * min(share, 1 - share))
-    for k in range(block, block + len(shares) * _width(len(shares))):
-        if abs(blocks[_JACOBIAN, k] - blocks[_DIAGONALISED, k]) > room:
-            return True
-    return False
+    return not turn <= room
 
 
 @routine
 def _diagonalise_block(blocks: Table, block: int, work: Table, shares: Vector) -> None:
-    group, width = len(shares), _width(len(shares))
+    group, width, jacobian = len(shares), _width(len(shares)), blocks[_JACOBIAN]
     for i in range(group):
         erase(group, work, FIRST_ROW + i)
         for j in range(group):
-            blocks[_DIAGONALISED, block + i * width + j] = entry = blocks[_JACOBIAN, block + i * width + j]
-            work[FIRST_ROW + i, j] = 0.5 * (entry + blocks[_JACOBIAN, block + j * width + i])
+            work[FIRST_ROW + i, j] = 0.5 * (jacobian[block + i * width + j] + jacobian[block + j * width + i])
     diagonalise(work, group)
     for i in range(group):
         shares[i] = work[VALUES, i]
@@ -118,23 +113,33 @@ def _diagonalise_block(blocks: Table, block: int, work: Table, shares: Vector) -
 
 
 @optional_routine
-def linearise_groups(side: Side, table_grad: Table, bases: int, first: int, may_keep: bool) -> bool:
-    """After `linearise`: the CURVATURE of each direction. Returns whether all groups have kept their directions."""
-    own, slots, has_kept = bases_at(bases), side.slots, True
-    _find_jacobians(side, table_grad, bases, first)
-    for piece in side.pieces:
-        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
-            block, shares = own.lines[_START, first + start], slots[SHARE][start : start + piece.group]
-            if not may_keep or _has_turned(own.blocks, block, shares):
-                _diagonalise_block(own.blocks, block, own.work, shares)
-                has_kept = False
-            for k in range(start, start + piece.group):
-                curvature = curvature_of(slots[SHARE, k], side.buffer[INVERSE_STEP, k])
-                slots[CURVATURE, k] = curvature if slots[SHARE, k] > FLAT else PINNED
-    return has_kept
+def find_bases(side: Side, table_grad: Table, bases: int, first: int) -> None:
+    """After `linearise`."""
+    own, slots = bases_at(bases), side.slots
+    for index in range(len(side.pieces)):
+        piece = side.pieces[index]
+        if piece.group > 1:
+            _find_jacobians(side, table_grad, bases, first, index)
+            for start in range(piece.start, piece.stop, piece.group):
+                shares = slots[SHARE][start : start + piece.group]
+                _diagonalise_block(own.blocks, own.lines[_START, first + start], own.work, shares)
+    assign(side.size, slots, LAST_RESPONSE, 1.0, RESPONSE)
 
 
 @optional_routine
+def curve_groups(side: Side) -> bool:
+    """After `linearise`: the CURVATURE of each direction of the last bases. Returns whether those still serve."""
+    slots, serves = side.slots, True
+    for piece in side.pieces:
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            serves = serves and not _has_turned(slots, start, start + piece.group)
+            for k in range(start, start + piece.group):
+                curvature = curvature_of(slots[SHARE, k], side.buffer[INVERSE_STEP, k])
+                slots[CURVATURE, k] = curvature if slots[SHARE, k] > FLAT else PINNED
+    return serves
+
+
+@routine
 def mark_groups(side: Side) -> None:
     """Back from the directions' curvatures to the mark of the entries."""
     for piece in side.pieces:

@@ -23,8 +23,8 @@ from ..limits import FLAT, LEAST_SIZE
 CURVATURE, SUBGRADIENT, GRAD, ADJOINT, WEIGHT, CENTER, CENTER_SLOPE, BASE, BEST = range(SIDE_SLOTS, SIDE_SLOTS + 9)
 # Only beside x: the diagonal of Q.
 SMOOTH = BEST + 1
-# Only in groups: an eigenvalue of inverse step·S; and at a group's first entry that matrix's form at `probe`.
-SHARE, FREEDOM, SLOTS = range(SMOOTH + 1, SMOOTH + 4)
+# Only in groups: inverse step·S times `probe`; the same when S was last diagonalised, and the eigenvalues then.
+RESPONSE, LAST_RESPONSE, SHARE, SLOTS = range(SMOOTH + 1, SMOOTH + 5)
 PINNED, GROUPED = -1.0, -2.0
 
 
@@ -79,10 +79,6 @@ def linearise_pieces(side: Side, table_grad: Table, slope: int, factor: float) -
     respond_in_pieces(side, table_grad, CURVATURE, CURVATURE)
     for index in range(len(side.pieces)):
         piece = side.pieces[index]
-        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
-            slots[FREEDOM, start] = 0
-            for k in range(start, start + piece.group):
-                slots[FREEDOM, start] += probe(k - start) * slots[CURVATURE, k] * buffer[INVERSE_STEP, k]
         for k in range(piece.start, piece.stop):
             t, slots[PROX, k] = buffer[INVERSE_STEP, k], buffer[NEXT, k]
             slots[SUBGRADIENT, k], share = (
@@ -90,7 +86,7 @@ def linearise_pieces(side: Side, table_grad: Table, slope: int, factor: float) -
                 t * slots[CURVATURE, k],
             )
             curvature = GROUPED if piece.group > 1 else curvature_of(share, t)
-            slots[CURVATURE, k] = curvature if abs(share) > FLAT else PINNED
+            slots[CURVATURE, k], slots[RESPONSE, k] = curvature if abs(share) > FLAT else PINNED, share
 
 
 @vectorised(lanes=4)

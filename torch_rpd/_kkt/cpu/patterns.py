@@ -53,7 +53,8 @@ def _filled(key: tuple, row_groups: Groups, column_groups: Groups) -> Pattern | 
             return None
         indptr = np.arange(m + 1, dtype=np.uint64) * np.uint64(n)
         return Pattern((m, n), indptr, np.zeros(0, np.uint32), np.arange(m * n, dtype=np.uint32))
-    rows, columns = np.arange(m).repeat(np.diff(np.frombuffer(key[2], np.int64))), np.frombuffer(key[3], np.int32)
+    starts, columns = np.frombuffer(key[2], np.int64), np.frombuffer(key[3], np.int32)
+    rows = np.arange(m).repeat(starts[1:] - starts[:-1])
     of_rows, of_columns = (np.arange(len(sizes)).repeat(sizes) for sizes in (heights, widths))
     ends = of_rows[rows], of_columns[columns]
     blocks = csr_array((np.ones(len(rows), bool), ends), shape=(len(heights), len(widths)))

@@ -13,10 +13,25 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels.cpu import pieces, terms
 from ..._kernels.cpu.compiling import Indices, inlined, optional_routine, routine
 from ..._kernels.cpu.lanes import clip, larger, vectorised, where
 from ..._kernels.cpu.matrix import array_at, multiply, multiply_squares, subtract_adjoint
-from ..._kernels.cpu.sides import METRIC, POINT, PROX, SIDE_SLOTS, SLOPE, SPARE, assign, erase, prox, value
+from ..._kernels.cpu.pieces import step_pieces
+from ..._kernels.cpu.sides import (
+    METRIC,
+    POINT,
+    PROX,
+    SIDE_SLOTS,
+    SLOPE,
+    SPARE,
+    Side,
+    assign,
+    chunk_end,
+    erase,
+    prox,
+    value,
+)
 from ..._kkt.cpu.analysis import COMPONENT
 from ..._kkt.cpu.ldl import factor_system, solve_system
 from ..._kkt.cpu.linearise import average_groups
@@ -32,7 +47,9 @@ INF = math.inf
 SIGN, SCALE, WEIGHT, RELAXATION, IS_FAMILY = range(SIDE_SLOTS, SIDE_SLOTS + 5)
 # What was moved from the term into K and c; and the merged rows that give a line its bounds, or −1.
 OWN_CURVATURE, CENTER, TILT, LOWER_ROW, UPPER_ROW = range(IS_FAMILY + 1, IS_FAMILY + 6)
-PULL, BASE, STEP, MEAN_POINT, MEAN_SLOPE, MEAN_PULL = range(UPPER_ROW + 1, UPPER_ROW + 7)
+# What the last step left for the next to begin its equations from, or NaN.
+SHARE, LOGIT = UPPER_ROW + 1, UPPER_ROW + 2
+PULL, BASE, STEP, MEAN_POINT, MEAN_SLOPE, MEAN_PULL = range(LOGIT + 1, LOGIT + 7)
 TOTAL, TOTAL_SLOPE, ANCHOR, ANCHOR_SLOPE, LINE_SLOTS = range(MEAN_PULL + 1, MEAN_PULL + 6)
 # Before the first step, the last seven hold sums over each connected component.
 _X_SIZE, _Y_SIZE, _X_ROOM, _Y_ROOM, _ROW_ROOM, _COLUMNS, _CURVATURE = range(LINE_SLOTS - 7, LINE_SLOTS)
@@ -50,6 +67,8 @@ _AS_IF_INFINITE, _ROUNDING = 1e18, 1e-28
 _FIRST_LOOK = 20.0
 # A Newton step costs only a few of these, so the finish is tried from a larger error than after steps by rows.
 _FIRST_AIM = 2e-2
+# Once the steps have cost as many Newton steps as a finish takes from afar, it is tried whatever the error.
+_FAR_STEPS = 12.0
 # A new factor waits until the steps have cost this share of it.
 _FACTOR_SHARE = 0.5
 
@@ -158,6 +177,8 @@ def _factor(item: Item, c: Control) -> None:
     own = factored_at(item.factored)
     slots, size, length = own.lines.slots, own.lines.size, len(own.factor)
     _set_metric(size, slots, c.balance)
+    for k in range(0 if own.lines.is_family else size):
+        slots[SHARE, k] = slots[LOGIT, k] = math.nan
     is_shared = is_known = len(own.shared) > 0 and not c.has_factor
     for k in range(size if is_shared else 0):
         is_known &= own.shared[length + k] == slots[STEP, k]
@@ -308,6 +329,25 @@ def _close(slots: Any) -> None:
 
 
 @optional_routine
+def _warm_prox(lines: Side) -> None:
+    """`prox` from SPARE along SLOPE. In a group, an equation is begun at its last root."""
+    slots, buffer = lines.slots, lines.buffer
+    for piece in lines.pieces:
+        start, is_warm = piece.start, piece.group > 1
+        while start < piece.stop:
+            stop, first = chunk_end(lines, piece, start), np.uint64(start)
+            for k in range(np.uint64(stop - start)):
+                buffer[terms.POINT, k], buffer[pieces.GRADIENT, k] = slots[SPARE, first + k], -slots[SLOPE, first + k]
+                buffer[pieces.INVERSE_STEP, k] = slots[METRIC, first + k]
+                buffer[terms.SHARE, k], buffer[terms.LOGIT, k] = slots[SHARE, first + k], slots[LOGIT, first + k]
+            step_pieces(lines.pieces, lines.table, start, stop, buffer, is_warm)
+            for k in range(np.uint64(stop - start)):
+                slots[SHARE, first + k], slots[LOGIT, first + k] = buffer[terms.SHARE, k], buffer[terms.LOGIT, k]
+                slots[PROX, first + k] = buffer[pieces.NEXT, k]
+            start = stop
+
+
+@optional_routine
 def take_steps(item: Item, c: Control) -> None:
     own = factored_at(item.factored)
     lines, slots = own.lines, own.lines.slots
@@ -319,10 +359,15 @@ def take_steps(item: Item, c: Control) -> None:
     while c.epochs_left > 0 and c.budget > 0:
         solve_system(own.structure, own.factor, slots[STEP], slots[SPARE])
         _relax(lines.size, slots)
-        prox(lines, SPARE, SLOPE, 1.0)
+        if lines.is_family:
+            prox(lines, SPARE, SLOPE, 1.0)
+        else:
+            _warm_prox(lines)
         _close(lines.size, slots)
         c.since_restart, c.in_all, c.steps = c.since_restart + 1, c.in_all + 1, c.steps + 1
         c.epochs_left, c.budget = c.epochs_left - 1, c.budget - c.epoch_cost
+    if c.insists and not c.attempts and c.spent >= _FAR_STEPS * c.finish_cost:
+        c.aim = INF
 
 
 @vectorised(lanes=4)
@@ -397,6 +442,23 @@ def _adapt_weights(slots: Any, table: Any, balance: Any, level: Any) -> None:
     slots[WEIGHT] = where((slots[IS_FAMILY] > 0) & (slots[RELAXATION] > 1) & (wanted > 0), wanted, weight)
 
 
+@routine
+def _adapt_groups(lines: Side, balance: float, level: float) -> None:
+    """Halfway to the curvature that the group has shown since the restart, ‖Δg‖/‖Δz‖."""
+    slots = lines.slots
+    for piece in lines.pieces:
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            moved = turned = 0.0
+            for k in range(start, start + piece.group):
+                moved += (slots[POINT, k] - slots[ANCHOR, k]) ** 2 / piece.group
+                turned += (slots[SLOPE, k] - slots[ANCHOR_SLOPE, k]) ** 2 / piece.group
+            scale = slots[SCALE, start] * (balance if slots[SIGN, start] > 0 else 1 / balance)
+            wanted = (math.sqrt(turned / scale) + level) / (math.sqrt(moved * scale) + level)
+            change = min(max(math.sqrt(wanted / slots[WEIGHT, start]), 1 / _MOST_CHANGE), _MOST_CHANGE)
+            for k in range(start, start + piece.group if wanted > 0 else 0):
+                slots[WEIGHT, k] = min(max(slots[WEIGHT, k] * change, 1 / _MOST_WEIGHT), _MOST_WEIGHT)
+
+
 @optional_routine
 def restart_lines(item: Item, c: Control) -> None:
     lines = factored_at(item.factored).lines
@@ -410,8 +472,9 @@ def restart_lines(item: Item, c: Control) -> None:
         x_travel, y_travel = _measures(lines.size, slots, POINT, SLOPE, PULL)[2:]
         level = _LEVEL * math.sqrt((c.balance * x_travel + y_travel / c.balance) / lines.size)
         _adapt_weights(lines.size, slots, lines.table, c.balance, level)
+        _adapt_groups(lines, c.balance, level)
         _factor(item, c)
     _anchor(lines.size, slots)
 
 
-ROUTINES = take_steps, show_points, restart_lines
+ROUTINES = _warm_prox, take_steps, show_points, restart_lines
