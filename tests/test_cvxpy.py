@@ -112,6 +112,26 @@ def test_nan_spoils_one_item_and_no_shared_gradient(place):
         layer(*leaves(values))
 
 
+def test_a_parameter_that_is_not_semidefinite_is_refused():
+    x, P, weights = cp.Variable(2), cp.Parameter((2, 2), PSD=True), cp.Parameter(2, nonneg=True)
+    eye, indefinite = torch.eye(2), torch.tensor([[1, 1.1], [1.1, 1]])
+    cases = [(P, indefinite), (P, torch.stack([eye, indefinite])), (weights, torch.tensor([1, -0.1]))]
+    for parameter, value in cases:
+        objective = cp.quad_form(x, P) if parameter is P else weights @ cp.square(x)
+        layer = CvxpyLayer(minimise(objective + x[0], cp.abs(x) <= 1), [parameter], [x], solver=RPDSolver())
+        with pytest.raises(ValueError, match="quadratic form must be positive semidefinite"):
+            layer(value)
+
+
+@pytest.mark.parametrize(("name", "most_epochs"), [("logistic_regression", 35), ("log_sum_exp", 120), ("control", 120)])
+def test_a_model_is_finished_within_a_budget_of_epochs(name, most_epochs, solutions):
+    """The first needs the groups' weights, and the others a finish from afar."""
+    rng = np.random.default_rng(0)
+    model = MODELS[name](20, rng)
+    model.layer(RPDSolver())(*map(torch.tensor, model.draw(rng, 4)))
+    assert solutions[0][1].polished.all() and solutions[0][1].epochs.mean() <= most_epochs
+
+
 def test_an_infinite_bound_is_no_constraint():
     layer = parametrised(distance, lambda x, p: [x <= p])
     x, grad = outcome(layer, leaves([[np.inf, 1.5]]))

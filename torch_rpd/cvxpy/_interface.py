@@ -50,14 +50,14 @@ class _Settings(NamedTuple):
 
 
 class _Saved(NamedTuple):
-    """x and y have a graph that begins at q and the shift. `is_solved` is (batch, 1)."""
+    """x and y have a graph that begins at q and the shift. `is_solved` is (batch,), or None if all are."""
 
     program: ConeProgram
     x: Tensor
     y: Tensor
     q: Tensor
     shift: Tensor
-    is_solved: Tensor
+    is_solved: Tensor | None
     P_entries: int | None
     Ab_entries: int
 
@@ -107,7 +107,7 @@ class RPDSolver(SolverInterface):
         wide = torch.float32 if q.device.type == "mps" else torch.float64
         P, q, Ab = None if P is None else P.detach().to(wide), q.detach()[:, :-1].to(wide), A.detach().to(wide)
         is_valid = program.is_valid(P, q, Ab)
-        if not is_valid.all():
+        if is_valid is not None:
             items = _stand_ins(is_valid)
             P, q, Ab = None if P is None else P[items], q[items], Ab[items]
         start = self._starts.get(dims) if settings.warm_start else None
@@ -119,13 +119,14 @@ class RPDSolver(SolverInterface):
             )
             problem, limits = program.problem(P, q, Ab, shift), (settings.tol, settings.max_epochs, settings.max_time)
             solution = run_solver(problem, *limits, None, start, None, polish=settings.polish, insists=True)
-        status = solution._codes()
-        is_solved = (is_valid & ((status < Status.INFEASIBLE) | (status > Status.NUMERICAL_FAILURE))).unsqueeze(-1)
+        status, is_solved = solution._codes(), is_valid
+        if (has_failed := (status >= Status.INFEASIBLE.value) & (status <= Status.NUMERICAL_FAILURE.value)).any():
+            is_solved = ~has_failed if is_valid is None else is_valid & ~has_failed
         x, y = solution.x.detach(), solution.y.detach()
-        self._starts[dims] = torch.where(is_solved, x, 0.0), torch.where(is_solved, y, 0.0)
+        self._starts[dims] = _masked(is_solved, x), _masked(is_solved, y)
         # CVXPY's multipliers are in the dual cone, and ours in the polar.
         primal, dual = (
-            torch.where(is_valid.unsqueeze(-1), v, torch.nan).to(dtype) for v in (x, -y[:, program.places.to(y.device)])
+            _masked(is_valid, v, torch.nan).to(dtype) for v in (x.clone(), -y[:, program.places.to(y.device)])
         )
         entries = None if P is None else P.shape[-1], Ab.shape[-1]
         saved = _Saved(program, solution.x, solution.y, q, shift, is_solved, *entries) if needs_grad else None
@@ -135,16 +136,20 @@ class RPDSolver(SolverInterface):
         self, dprimal: Tensor, ddual: Tensor, saved_state: _Saved
     ) -> tuple[Tensor | None, Tensor, Tensor]:
         program, x, y, q, shift, is_solved, P_entries, Ab_entries = saved_state
-        grads = [torch.where(is_solved, v.to(x.dtype), 0.0) for v in (dprimal, -ddual[:, program.rows.to(y.device)])]
+        grads = [_masked(is_solved, v.to(x.dtype)) for v in (dprimal, -ddual[:, program.rows.to(y.device)])]
         # The caller may keep its own graph, to go through it again.
         found = torch.autograd.grad((x, y), (q, shift), grads, retain_graph=True, materialize_grads=True)
-        x, y, q_grad, shift_grad = (torch.where(is_solved, v.detach(), 0.0) for v in (x, y, *found))
+        x, y, q_grad, shift_grad = (_masked(is_solved, v.detach()) for v in (x, y, *found))
         P_grad, Ab_grad = None if P_entries is None else x.new_zeros(len(x), P_entries), x.new_zeros(len(x), Ab_entries)
         program.gradients(x, y, q_grad, shift_grad, P_grad, Ab_grad)
         return P_grad, torch.nn.functional.pad(q_grad, (0, 1)), Ab_grad  # q's last entry is the objective's constant
 
     def __repr__(self) -> str:
         return f"RPDSolver({', '.join(f'{name}={value}' for name, value in self._settings._asdict().items())})"
+
+
+def _masked(is_kept: Tensor | None, v: Tensor, other: float = 0.0) -> Tensor:
+    return v if is_kept is None else torch.where(is_kept.unsqueeze(-1), v, other)
 
 
 def _stand_ins(is_valid: Tensor) -> Tensor:

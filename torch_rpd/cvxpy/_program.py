@@ -4,6 +4,7 @@ cvxpylayers gives the values (batch, entries) of P and of [A b] by columns, on p
 """
 
 import itertools
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,7 +15,12 @@ from torch import Tensor
 
 from .. import functions as fn
 from .._problem.problem import Problem
+from ..operators._dense import Dense
+from ..operators._semidefinite import check_semidefinite
 from ..operators._sparse import Sparse
+
+# Up to this many entries in the batch, a P is checked as a dense one.
+_MOST_DENSE_ENTRIES = 2**24
 
 
 class Pattern(NamedTuple):
@@ -51,15 +57,17 @@ class Pattern(NamedTuple):
         """Unbatched if all items have the same, so that they share its scaling and its factors."""
         device = given.device
         varying = given[:, self.varying[0].to(device)]
-        given = given[0] if (varying == varying[:1]).all() else given
+        is_shared = torch.equal(varying, varying[:1].expand_as(varying))
+        given = given[0] if is_shared else given
         values = given.new_zeros(*given.shape[:-1], len(self.indices))
         values.index_add_(-1, self.targets.to(device), given[..., self.sources.to(device)], alpha=self.weight)
         return Sparse(values, self.indptr, self.indices.to(device), self.columns)
 
     def add_outer(self, grad: Tensor, left: Tensor, right: Tensor) -> None:
         """Add left·rightᵀ to the gradient of the values that depend on a parameter."""
-        values, rows, columns = self.varying.to(grad.device)
-        grad.index_add_(-1, values, left[:, rows] * right[:, columns])
+        if self.varying.shape[1]:
+            values, rows, columns = self.varying.to(grad.device)
+            grad.index_add_(-1, values, left.index_select(-1, rows) * right.index_select(-1, columns))
 
 
 def _entries(reduced: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +82,11 @@ def _entries(reduced: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _equal(shift: Tensor) -> fn.Function:
-    return fn.Box(shift, shift)
+    return fn.Box._of_checked(lower=shift, upper=shift)
+
+
+def _at_least(shift: Tensor) -> fn.Function:
+    return fn.Box._of_checked(lower=shift, upper=math.inf)
 
 
 def _cones(dims: Any) -> list[tuple[Callable[[Tensor], fn.Function], np.ndarray]]:
@@ -86,7 +98,7 @@ def _cones(dims: Any) -> list[tuple[Callable[[Tensor], fn.Function], np.ndarray]
 
     cones: list[tuple[Callable[[Tensor], fn.Function], np.ndarray]] = [
         (_equal, take(dims.zero)),
-        (fn.Box, take(dims.nonneg)),
+        (_at_least, take(dims.nonneg)),
     ]
     for cone, sizes in (fn.SecondOrderCone, dims.soc), (fn.PSDCone, [n * (n + 1) // 2 for n in dims.psd]):
         rows, size_by_row = take(sum(sizes)), np.repeat(sizes, sizes) if len(sizes) else None
@@ -94,6 +106,21 @@ def _cones(dims: Any) -> list[tuple[Callable[[Tensor], fn.Function], np.ndarray]
     cones.append((fn.ExponentialCone, take(3 * dims.exp)))
     cones.append((partial(fn.PowerCone, np.array(dims.p3d, float)), take(3 * len(dims.p3d))))
     return [(cone, rows) for cone, rows in cones if len(rows)]
+
+
+def _check_convex(P: Sparse) -> None:
+    """cvxpylayers takes a parameter's `PSD=True` or `nonneg=True` on trust, and a saddle point would pass as solved."""
+    rows, values, name = P.rows(), P.values, "the objective's quadratic form"
+    if (rows == P.indices).all() and (values >= 0).all():
+        return
+    occupied, (rows, columns) = torch.stack([rows, P.indices.to(rows.dtype)]).unique(return_inverse=True)
+    if P.batch_shape and len(values) * len(occupied) ** 2 <= _MOST_DENSE_ENTRIES:
+        dense = values.new_zeros(len(values), len(occupied), len(occupied))
+        dense[:, rows, columns] = values
+        check_semidefinite(name, Dense(dense), values)
+        return
+    for item, own in enumerate(values.reshape(-1, len(rows))):
+        check_semidefinite(f"{name} of item {item}" if P.batch_shape else name, P.with_values(own), values)
 
 
 class ConeProgram:
@@ -117,10 +144,13 @@ class ConeProgram:
         entries, is_varying = _entries(context.reduced_P)
         self.P = Pattern.of(entries, (n, n), is_varying, True) if entries.size else None
 
-    def is_valid(self, P: Tensor | None, q: Tensor, Ab: Tensor) -> Tensor:
-        """The mask (batch,) of the items that are free of NaN and misplaced infinities."""
+    def is_valid(self, P: Tensor | None, q: Tensor, Ab: Tensor) -> Tensor | None:
+        """The mask (batch,) of the items that are free of NaN and misplaced infinities, or None if all are."""
+        if math.isfinite(sum([float(v.sum()) for v in (P, q, Ab) if v is not None])):
+            return None
         is_valid = q.isfinite().all(-1) & (Ab.isfinite() | (Ab.isposinf() & self.may_be_infinite.to(q.device))).all(-1)
-        return is_valid if P is None else is_valid & P.isfinite().all(-1)
+        is_valid = is_valid if P is None else is_valid & P.isfinite().all(-1)
+        return None if is_valid.all() else is_valid
 
     def shift(self, Ab: Tensor) -> Tensor:
         """−b, (batch, m)."""
@@ -130,8 +160,12 @@ class ConeProgram:
     def problem(self, P: Tensor | None, q: Tensor, Ab: Tensor, shift: Tensor) -> Problem:
         parts = [cone(own) for cone, own in zip(self.cones, shift.split(self.sizes, -1))] if self.cones else []
         f = fn.Concat(parts, self.sizes) if parts else fn.Zero()
-        h = fn.Linear(q) if P is None or self.P is None else fn.Quadratic._of_semidefinite(self.P.matrix(P), q)
-        return Problem(self.A.matrix(Ab), f, h)
+        if P is None or self.P is None:
+            return Problem(self.A.matrix(Ab), f, fn.Linear._of_checked(c=q))
+        Q = self.P.matrix(P)
+        if self.P.varying.shape[1]:
+            _check_convex(Q)
+        return Problem(self.A.matrix(Ab), f, fn.Quadratic._of_semidefinite(Q, q))
 
     def gradients(
         self, x: Tensor, y: Tensor, q_grad: Tensor, shift_grad: Tensor, P_grad: Tensor | None, Ab_grad: Tensor
