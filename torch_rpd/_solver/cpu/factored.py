@@ -32,6 +32,7 @@ from ..._kernels.cpu.sides import (
     prox,
     value,
 )
+from ..._kernels.cpu.terms.cone import SHIFT
 from ..._kkt.cpu.analysis import COMPONENT
 from ..._kkt.cpu.ldl import factor_system, solve_system
 from ..._kkt.cpu.linearise import average_groups
@@ -212,7 +213,7 @@ def _finite(v: float) -> float:
 def _add_up_sizes(item: Item, components: Indices) -> None:
     """In squares, for each component: what pulls on x and on y, and how far their terms let them go."""
     lines, n = factored_at(item.factored).lines, item.x.size
-    slots, table = lines.slots, lines.table
+    slots, table, shifts = lines.slots, lines.table, 0.0
     for slot in range(_X_SIZE, _CURVATURE + 1):
         erase(lines.size, slots, slot)
     for k in range(lines.size):
@@ -230,6 +231,10 @@ def _add_up_sizes(item: Item, components: Indices) -> None:
             slots[_X_SIZE, own] += (slots[PULL, k] - slots[SLOPE, k]) ** 2 / scale
             slots[_Y_ROOM, own] += scale * width * width
             slots[_ROW_ROOM, own] += slopes * slopes / scale
+            shifts += 0.0 if slots[IS_FAMILY, k] else _finite(table[SHIFT, k]) ** 2 / scale
+    # A start on a cone's boundary misses it by the rounding error of its shift.
+    if slots[_X_SIZE, components[-1]] <= _ROUNDING * shifts:
+        slots[_X_SIZE, components[-1]] = 0
 
 
 @inlined
