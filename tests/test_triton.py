@@ -15,7 +15,7 @@ from torch._subclasses import FakeTensorMode
 
 triton = pytest.importorskip("triton")
 
-from triton_compiling import accesses_between_barriers, compile_launch, specialisation
+from triton_compiling import accesses_between_barriers, compile_launch, registers_and_stack, specialisation
 
 import torch_rpd as rpd
 from torch_rpd import _kernels
@@ -102,6 +102,15 @@ def test_every_kernel_compiles(form, capability, monkeypatch):
         assert not re.search(r"arith\.(addi|subi|muli) .*i32|arith\.trunc|tt\.dot", compiled.asm["ttgir"])
 
 
+@pytest.mark.parametrize("form", [RESIDENT, FUSED], ids=["resident", "fused"])
+def test_logistic_kernels_in_float64_have_the_registers_that_the_plan_counts_on(form, monkeypatch, tmp_path):
+    problem = blank(**PROBLEMS[form], dtype=torch.float64, matrix_dtype=torch.float64)
+    plan = choose_plan(*problem)
+    for launch in {launch[0]: launch for launch in launches(monkeypatch, *problem)[1]}.values():
+        registers, stack = registers_and_stack(compile_launch(*launch, 80), tmp_path)
+        assert registers * 32 * plan.tiling.warps * plan.programs <= 65_536 and stack <= 16
+
+
 @each_form
 def test_the_self_check_launches_the_same_compiled_kernels_as_the_problem(form, monkeypatch):
     def signatures(*program_and_layout):
@@ -123,6 +132,13 @@ def test_launches_of_an_epoch_of_eight_blocks_see_one_device(form, counts, monke
     for _, arguments, _ in forward + backward:
         values = [part for value in arguments for part in (value if isinstance(value, tuple) else [value])]
         assert all(value.is_meta and value.is_contiguous() for value in values if isinstance(value, torch.Tensor))
+
+
+def test_adaptive_draws_take_as_many_launches_and_read_nothing_from_the_device(monkeypatch):
+    program, layout = blank(**PROBLEMS[RESIDENT])
+    state = torch.nn.functional.pad(program.state, (0, 8 + 3 + 100))
+    found = launches(monkeypatch, program._replace(state=state), layout._replace(is_adaptive=True))
+    assert [len(part) for part in found] == [1, 2]
 
 
 def test_a_billion_rows_in_eight_blocks_need_no_more_launches(monkeypatch):

@@ -20,21 +20,22 @@ def _generators() -> list[torch.Generator]:
 
 
 @torch.no_grad()
-def scheduled(reference: Reference, schedule: torch.nn.Module, epochs: int) -> float:
-    layer, problem = rpd.RPDLayer(epochs, schedule=schedule), reference.batch.problem()
+def scheduled(reference: Reference, schedule: torch.nn.Module, epochs: int, sampling: str | None = None) -> float:
+    layer, problem = rpd.RPDLayer(epochs, schedule=schedule, sampling=sampling), reference.batch.problem()
     points = [layer(problem, generator=generator).x for generator in _generators()]
     return reference.suboptimality(torch.stack(points)).mean().item()
 
 
 @torch.no_grad()
 def curves(reference: Reference, schedule: torch.nn.Module, epochs: int) -> Tensor:
-    """The relative suboptimality and duality gap after each epoch: (2, epochs)."""
+    """The relative suboptimality, the relative duality gap and the share of blocks in a sweep: (3, epochs)."""
     layer, seen = rpd.RPDLayer(epochs, schedule=schedule), list[rpd.Progress]()
     for generator in _generators():
         layer(reference.batch.problem(), generator=generator, callback=seen.append)
     errors = [reference.suboptimality(progress.solution.x).mean() for progress in seen]
     gaps = [(progress.solution.gap / reference.optimum).mean() for progress in seen]
-    return torch.tensor([errors, gaps]).unflatten(1, (ORDERS, epochs)).mean(1)
+    shares = [1.0 if progress.share is None else progress.share.mean() for progress in seen]
+    return torch.tensor([errors, gaps, shares]).unflatten(1, (ORDERS, epochs)).mean(1)
 
 
 def paper(reference: Reference, epochs: int) -> float:
@@ -61,6 +62,18 @@ def adaptive(reference: Reference, epochs: int) -> float:
             for generator in _generators()
         ]
     return reference.suboptimality(torch.stack(points)).mean().item()
+
+
+def adaptive_with_checks(reference: Reference, epochs: int) -> float:
+    """`solve` at equal products. It does not count its checks, each of which is at least a product with all of A."""
+    for budget in range(epochs, 0, -1):
+        checks = list[rpd.Progress]()
+        with warnings.catch_warnings(action="ignore", category=rpd.AccuracyWarning):
+            options = {"generator": _generators()[0], "polish": False, "callback": checks.append}
+            rpd.solve(reference.batch.problem(), tol=1e-12, max_epochs=budget, **options)  # type: ignore[arg-type]
+        if budget + len(checks) / 2 <= epochs:
+            break
+    return adaptive(reference, budget)
 
 
 def _gradient_step(batch: Batch, v: Tensor, step: Tensor) -> Tensor:

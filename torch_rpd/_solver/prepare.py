@@ -19,6 +19,7 @@ from .._support.blocks import Blocks
 from .._support.tensors import INF, Shape, count_items
 from ..functions._terms import Term
 from ..operators._dense import Dense
+from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
 from ..schedules._blockwise import block_steps
 from . import scaling
@@ -220,7 +221,7 @@ def prepare(
     h, J, controls = _survey(saddle.h, n, batch), _survey(saddle.J, m, batch), np.zeros(count_items(batch), CONTROL)
     controls["free"] = -1
     free = _classify(controls, h, J, m, n, rows)
-    is_matrix, row_squares, column_squares = isinstance(A, (Dense, Sparse)), *products.squared_norms()
+    is_matrix, row_squares, column_squares = isinstance(A, (Dense, Sparse, WithIntercept)), *products.squared_norms()
     entries = (A._tensors()[0].numel() // max(count_items(A.batch_shape), 1)) if is_matrix else 0
     counts = products.column_counts() + np.zeros((1, n))
     column_squares, counts, all_entries, operators = rows.totals(column_squares, counts, entries, not is_matrix)
@@ -283,7 +284,7 @@ def prepare(
         **{"has_fixed_blocks": settings.has_fixed_blocks, "ridge": 0.0 if settings.has_fixed_blocks else ridge},
         **{"gathered": gathered if gathered == 1 else np.where(ridge > 0, 1, gathered), "gathered_if_full": gathered},
         **{"may_floor": may_floor and _any(h.curvature > 0), "best_error": INF, "last_estimate": INF},
-        **{"is_factored": is_factored, "factor_due": INF, "balance_limit": 1.0},
+        **{"is_factored": is_factored, "factor_due": INF, "balance_limit": 1.0, "parts": 1, "most_parts": 1},
         **{"balance": balance, "first_balance": balance},
         **{"finish_cost": INF, "aim": _FIRST_AIM, "met_epochs": INF, "pending": RUNNING},
         # A problem with no solution would drive the balance to overflow.

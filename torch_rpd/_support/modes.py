@@ -1,20 +1,63 @@
 """Contexts that step out of torch's global modes, and back."""
 
 import contextlib
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
-from torch.utils._python_dispatch import _disable_current_modes
+
+from . import internals
 
 Result = TypeVar("Result")
 
 
+class _ExactProducts:
+    """Keeps float32 products of matrices from being rounded to TF32 or bfloat16.
+
+    torch's setting is the whole process's, so the first thread to come changes it, and the last to leave restores it.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.level, self.own = threading.Lock(), 0, "highest", list[str]()
+        self.backends = internals.MATMUL_BACKENDS
+
+    def is_needed(self) -> bool:
+        if not self.backends:
+            return self.users > 0 or torch.get_float32_matmul_precision() != "highest"
+        return self.users > 0 or any([backend.fp32_precision not in ("none", "ieee") for backend in self.backends])
+
+    @contextlib.contextmanager
+    def __call__(self, inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
+        with self.lock:
+            if not self.users:
+                self.own = [backend.fp32_precision for backend in self.backends]
+                try:
+                    self.level = torch.get_float32_matmul_precision()
+                except RuntimeError:  # it was set for one backend only, and the old setting is still at its default
+                    self.level = "highest"
+                torch.set_float32_matmul_precision("highest")
+            self.users += 1
+        try:
+            with inner:
+                yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    torch.set_float32_matmul_precision(self.level)
+                    for backend, precision in zip(self.backends, self.own):
+                        backend.fp32_precision = precision
+
+
+_exact_products = _ExactProducts()
+
+
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
-    """Switch autocast off: half precision is too coarse for the iteration."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return contextlib.nullcontext()
+    """Switch off autocast and TF32, which are too coarse for the iteration and its certificate."""
+    is_cast = device.type != "meta" and torch.is_autocast_enabled(device.type)
+    inner = torch.autocast(device.type, enabled=False) if is_cast else contextlib.nullcontext()
+    return inner if torch.compiler.is_compiling() or not _exact_products.is_needed() else _exact_products(inner)
 
 
 def outside_the_graph(function: Callable[..., Result], *arguments: Any) -> Result:
@@ -24,31 +67,23 @@ def outside_the_graph(function: Callable[..., Result], *arguments: Any) -> Resul
 
 def is_transformed() -> bool:
     """Whether this runs eagerly under torch.func."""
-    return not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active()
+    return not torch.compiler.is_compiling() and internals.has_active_transforms()
 
 
 def is_forward_mode() -> bool:
     """Whether tensors may carry tangents, as under torch.func.jvp."""
-    return torch.autograd.forward_ad._current_level >= 0
-
-
-@contextlib.contextmanager
-def _unwrapped() -> Iterator[None]:
-    vmap_mode = torch._C._dispatch_key_parse("FuncTorchVmapMode")
-    with torch._C._DisableFuncTorch(), _disable_current_modes(), torch._C._SetExcludeDispatchKeyGuard(vmap_mode, True):
-        yield
+    return internals.forward_level() >= 0
 
 
 def plain_tensors() -> contextlib.AbstractContextManager[Any]:
     """Make and read ordinary tensors even under torch.func or a fake mode, as the block order needs."""
-    if is_transformed() or (not torch.compiler.is_compiling() and torch._C._len_torch_dispatch_stack()):
-        return _unwrapped()
+    if is_transformed() or (not torch.compiler.is_compiling() and internals.has_dispatch_modes()):
+        return internals.without_modes()
     return contextlib.nullcontext()
 
 
 @contextlib.contextmanager
 def recording() -> Iterator[None]:
     """Let autograd record, also inside a custom op, where the dispatcher has switched it off."""
-    key = torch._C.DispatchKey.AutogradFunctionality  # type: ignore[attr-defined]
-    with torch._C._SetExcludeDispatchKeyGuard(key, False), torch.enable_grad():
+    with internals.with_autograd_dispatch(), torch.enable_grad():
         yield

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .internals import FakeTensor, has_active_transforms, has_dispatch_modes
+
 # Python numbers stay numbers as long as they can: what is known without reading a tensor costs no synchronisation.
 Value: TypeAlias = Tensor | float
 Shape: TypeAlias = tuple[int, ...]
@@ -30,8 +32,24 @@ def is_readable(value: Any) -> TypeGuard[Tensor]:
         not torch.compiler.is_compiling()
         and type(value) in (Tensor, torch.nn.Parameter)
         and value.is_cpu
-        and not torch._C._are_functorch_transforms_active()
+        and not has_active_transforms()
     )
+
+
+def is_on_device(value: Any) -> TypeGuard[Tensor]:
+    """Whether the entries can be looked at, at the price of a wait for an accelerator."""
+    return (
+        isinstance(value, Tensor)
+        and not torch.compiler.is_compiling()
+        and value.device.type not in ("cpu", "meta")
+        and not has_active_transforms()
+        and not isinstance(value, FakeTensor)
+    )
+
+
+def widest_dtype(prototype: Tensor) -> torch.dtype:
+    """Apple's MPS has no float64."""
+    return torch.float32 if prototype.is_mps else torch.float64
 
 
 def like(value: Value, prototype: Tensor) -> Tensor:
@@ -42,6 +60,16 @@ def like(value: Value, prototype: Tensor) -> Tensor:
 def as_dtype(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """`Tensor.to` takes longer to find that there is nothing to do."""
     return tensor if tensor.dtype == dtype else tensor.to(dtype)
+
+
+def to_float64(value: Value, dtype: torch.dtype) -> Value:
+    """A number is first rounded as tensors of `dtype` are. It stays a number, which spares operations later."""
+    if isinstance(value, Tensor):
+        return value.double()
+    if dtype == torch.float64:
+        return value
+    with np.errstate(over="ignore"):
+        return float(np.float32(value))
 
 
 def shape_of(value: Value) -> Shape:
@@ -61,9 +89,19 @@ def from_numpy(array: np.ndarray) -> Tensor:
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
     """A host tensor on `device`. From pinned memory, the copy does not make the host wait for the device."""
-    if device.type == "cuda" and is_readable(tensor) and not torch._C._len_torch_dispatch_stack():
+    if device.type == "cuda" and is_readable(tensor) and not has_dispatch_modes():
         tensor = tensor.pin_memory()
-    return tensor.to(device, non_blocking=device.type in ("cuda", "meta"))
+    return tensor.to(device, non_blocking=device.type not in ("cpu", "mps"))
+
+
+def download(values: Sequence[Any]) -> list[Any]:
+    """The tensors among `values` on the host, after one wait for the device. Integers must be exact in the floats."""
+    away = [value.detach() for value in values if isinstance(value, Tensor) and not value.is_cpu]
+    if not away:
+        return list(values)
+    parts = torch.cat([v.reshape(-1) for v in away]).cpu().split([v.numel() for v in away])
+    found = (part.to(v.dtype).reshape(v.shape) for part, v in zip(parts, away))
+    return [next(found) if isinstance(value, Tensor) and not value.is_cpu else value for value in values]
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

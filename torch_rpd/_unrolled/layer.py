@@ -8,6 +8,7 @@ import torch
 from .._kernels import check_backend
 from .._kkt.implicit import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
+from .._problem.devices import lowered_without_waiting
 from .._problem.options import Options
 from .._problem.packed import pack_problem
 from .._problem.problem import Problem, Saddle, check_problem
@@ -31,7 +32,9 @@ class RPDLayer(torch.nn.Module):
 
     Give `epochs` (50 by default; an epoch is as many steps as there are blocks) or `steps`. `schedule` sets τ, η and q.
     `backward` is "unrolled", the exact derivative of the steps taken, or "implicit", that of the solution.
-    `sampling` ("shuffle" or "uniform") and `output` ("last" or "average") default to what the schedule was made for.
+    `sampling` is "shuffle", "uniform" or "adaptive", which spends the same steps mostly on the blocks that still move,
+    guards learned steps, and steps total variation in the metric of its grid.
+    It and `output` ("last" or "average") default to what the schedule was made for.
     `backend` is "auto", "torch", "numba" or "triton".
     """
 
@@ -54,7 +57,7 @@ class RPDLayer(torch.nn.Module):
         self.schedule = Blockwise() if schedule is None else schedule
         check_schedule(self.schedule)
         check_choice("backward", backward, ("unrolled", "implicit"))
-        check_choice("sampling", sampling, ("shuffle", "uniform", None))
+        check_choice("sampling", sampling, ("shuffle", "uniform", "adaptive", None))
         check_choice("output", output, ("last", "average", None))
         check_backend(backend)
         self.backward, self.sampling, self.output, self.backend = backward, sampling, output, backend
@@ -74,8 +77,9 @@ class RPDLayer(torch.nn.Module):
         """
         check_problem(problem)
         check_generator(generator)
-        saddle = problem._lower()
-        warn_of_nan_items(saddle)
+        saddle = lowered_without_waiting(problem, bool(list(self.parameters())))
+        if saddle.prototype.is_cpu:
+            warn_of_nan_items(saddle)
         if self.backward == "implicit":
             check_transformable(saddle, 'backward="implicit"')
         reporter = None if callback is None else Reporter(callback, saddle)

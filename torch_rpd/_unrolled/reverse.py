@@ -10,6 +10,7 @@ from .._kernels import plain
 from .._kernels.program import Layout, Program
 from .._support.batching import loop_over_vmap
 from .._support.blocks import Blocks
+from .._support.internals import is_legacy_batched
 from .._support.modes import is_forward_mode, is_transformed
 from ..functions._terms.packed import as_integers, as_pieces
 
@@ -18,14 +19,17 @@ _COUNT = len(Program._fields)
 
 def _encoded(layout: Layout) -> list[list[int]]:
     """The layout's integers as lists, which a custom op can take."""
-    runs, counts = [n for run in layout.blocks.runs for n in run], [layout.steps_per_row, layout.offset, layout.every]
+    runs = [n for run in layout.blocks.runs for n in run]
+    counts = [layout.steps_per_row, layout.offset, layout.every, int(layout.is_adaptive)]
     return [runs, as_integers(layout.h_pieces), as_integers(layout.J_pieces), counts]
 
 
 def _decoded(order: Tensor, indptr: Tensor | None, indices: Tensor | None, *lists: list[int]) -> Layout:
-    runs, h, J, (steps_per_row, offset, every) = lists
+    runs, h, J, (steps_per_row, offset, every, is_adaptive) = lists
     blocks = Blocks(tuple(zip(runs[::2], runs[1::2])))
-    return Layout(order, indptr, indices, blocks, as_pieces(h), as_pieces(J), steps_per_row, offset, every)
+    return Layout(
+        order, indptr, indices, blocks, as_pieces(h), as_pieces(J), steps_per_row, offset, every, bool(is_adaptive)
+    )
 
 
 class _Advance(torch.autograd.Function):
@@ -48,7 +52,7 @@ class _Advance(torch.autograd.Function):
             return (None,) * (2 + _COUNT)
         needs = ctx.needs_input_grad[2:]
         # is_grads_batched wraps the gradient in a tensor that only torch's own operations can read.
-        backend = "torch" if torch._C._functorch.is_legacy_batchedtensor(state_grad) else ctx.backend
+        backend = "torch" if is_legacy_batched(state_grad) else ctx.backend
         return None, None, *_Reverse.apply(backend, ctx.layout, needs, state_grad, *ctx.saved_tensors)
 
     @staticmethod

@@ -27,11 +27,11 @@ def _largest_alpha(model: LinearModel, task: Task) -> float:
     samples, slopes = task.samples, model._null_slopes(task)
     A, weights = matrix_of(samples, task.prototype.device), samples.weights
     if model.l1_ratio > 0:
-        descent = -to_numpy(A.adjoint(tensor_like(slopes.T * weights, A.values)))[:, : len(samples.shift)]
+        descent = -to_numpy(A.adjoint(tensor_like(slopes.T * weights, task.prototype)))[:, : len(samples.shift)]
         return float((descent if model.positive else abs(descent)).max()) / model.l1_ratio
-    trace = weights @ to_numpy(A._line_norms(A.values)[0]).astype(float) ** 2
+    trace = weights @ to_numpy(A._line_norms(task.prototype)[0]).astype(float) ** 2
     if model.fit_intercept:
-        trace -= np.sum(to_numpy(A.adjoint(tensor_like(weights, A.values))).astype(float) ** 2)
+        trace -= np.sum(to_numpy(A.adjoint(tensor_like(weights, task.prototype))).astype(float) ** 2)
     size = (weights @ samples.targets**2).sum()
     return float(trace * np.sqrt((weights @ slopes**2).sum() / size)) if size else 0.0
 
@@ -56,12 +56,11 @@ def fit_each(model: LinearModel, task: Task, alphas: np.ndarray, bar: Any) -> It
     """Each batch of alphas starts at the last solution of the batch before."""
     task, start = model._for_path(task, alphas[-1]), None
     entries = task.prototype.numel() + _LINE_COST * sum(task.A.shape)
-    size, is_warm = max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), model._may_start_warm(task)
     # A softmax's block norms depend on alpha, so a batch would have little set-up to share.
-    size = 1 if task.is_joint else min(size, _MOST_WARM) if is_warm else size
+    size = 1 if task.is_joint else min(max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), _MOST_WARM)
     for first in range(0, len(alphas), size):
         fits = model._solve(task, alphas[first : first + size], start)
-        if is_warm and fits[-1].point is not None:
+        if fits[-1].point is not None:
             start = [v.nan_to_num(0.0, 0.0, 0.0) for v in fits[-1].point]
         bar.update(len(fits))
         yield from fits

@@ -26,6 +26,7 @@ from ..operators._semidefinite import check_semidefinite
 from ..operators._sparse import Sparse
 from ..operators._stack import joined
 from ._base import Layer, Restated, UnitQuadratic
+from ._equalities import project_within_equalities
 from ._factors import constant_factor, definite_factor, mapped, semidefinite_factor, solve_triangular
 from ._inputs import Inputs, promoted_dtype
 
@@ -179,7 +180,7 @@ def _sparse_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse, given_dtype
         if definite_factor(fixed, compute_dtype(given_dtype)) is None:
             F, q = constant_factor(fixed, q, given_dtype)
             matrix = Dense(F.mT @ F + (matrix.values - fixed))
-    elif is_readable(matrix.values):
+    else:
         check_semidefinite("Q", matrix.with_values(matrix.values.detach()), q.new_empty(0, dtype=given_dtype))
     return _Form(rows, Quadratic._of_semidefinite(matrix, q))
 
@@ -279,7 +280,22 @@ class QPLayer(Layer):
                 form = _sparse_form(Q, q, rows, given_dtype)
             form = form or _factored_form(Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol))
             f = _bounds(constraints, q, form.rows.shape[0] - m)
-            inner = self._run(inputs.problem(form.rows, f, form.h), start, generator)
+            problem, layer = inputs.problem(form.rows, f, form.h), self.unrolled
+            is_adaptive = layer is not None and (layer.sampling or layer.schedule._sampling) == "adaptive"
+            if (
+                layer
+                and is_adaptive
+                and len(constraints) == 2
+                and isinstance(form.h, UnitQuadratic)
+                and not problem._has_nan
+            ):
+                center, sides = (
+                    torch.as_tensor(form.h._values(q)[0]),
+                    (constraints[0].side.to(q), constraints[1].side.to(q)),
+                )
+                inner = project_within_equalities(layer, problem, form.rows.values, center, sides, start, generator)
+            else:
+                inner = self._run(problem, start, generator)
             if self.tol and form.change is not None and (form.change.requires_grad or not is_readable(Q.values)):
                 inner = _following(
                     inner,

@@ -3,9 +3,11 @@
 A matrix is not copied, unless it is dense and mostly zeros. Gradients do not pass through here, so none is lost.
 """
 
+import contextlib
 from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
 from numba import types
 from torch import Tensor
 
@@ -13,20 +15,25 @@ from ..._problem.packed import Packed
 from ..._support.tensors import Shape, count_items
 from ...functions._terms.packed import SLOTS, PackedTerm
 from ...operators._dense import Dense
+from ...operators._intercept import WithIntercept
 from ...operators._patterns import is_mostly_zeros, without_zeros
 from ...operators._sparse import Sparse
 from . import as_array, as_pattern
 from .compiling import Table
 from .lanes import padded_length
-from .matrix import NO_MATRIX, Matrix, product_addresses
+from .matrix import DENSE_WITH_INTERCEPT, NO_MATRIX, SPARSE_WITH_INTERCEPT, Matrix, new_team, product_addresses
 from .pieces import BUFFER_ROWS, NO_PIECES, Pieces, as_records
 from .sides import CHUNK, over_chunks
+from .team import Team
 
 Tables: TypeAlias = Annotated[np.ndarray, types.float64[:, :, ::1]]
 Integers: TypeAlias = Annotated[np.ndarray, types.int64[::1]]
 _INDEX = np.dtype(np.uint32)
 # Looking for the zeros of a larger dense matrix would take too much memory.
 _MOST_COMPRESSED = 2**26
+# One problem gets a thread for so many entries of A and for each column, but no more than the last number: T threads
+# shorten the dual steps T times.
+_ENTRIES_A_THREAD, _COLUMN_ENTRIES, _MOST_THREADS = 2**20, 4, 8
 _NO_Q = NO_MATRIX, np.zeros(1, np.int64), np.zeros((1, 0))
 
 
@@ -57,15 +64,33 @@ class Arrays(NamedTuple):
 class HostMatrix:
     """`values` is (matrices, m, n), or (matrices, 1, nonzeros) with a `pattern`. `record` points into them."""
 
-    def __init__(self, values: np.ndarray, pattern: tuple[np.ndarray, np.ndarray] | None, m: int, n: int) -> None:
-        self.values, self.pattern, self.types = values, pattern, (values.dtype, None if pattern is None else _INDEX)
+    def __init__(
+        self,
+        values: np.ndarray,
+        pattern: tuple[np.ndarray, np.ndarray] | None,
+        m: int,
+        n: int,
+        shift: np.ndarray | None = None,
+    ) -> None:
+        layouts = (None, _INDEX) if shift is None else (DENSE_WITH_INTERCEPT, SPARSE_WITH_INTERCEPT)
+        self.values, self.pattern, self.shift, self.types = (
+            values,
+            pattern,
+            shift,
+            (values.dtype, layouts[pattern is not None]),
+        )
         start, places = values.ctypes.data, (0, 0) if pattern is None else [part.ctypes.data for part in pattern]
         entries = values.shape[1] * values.shape[2]
-        self.record = Matrix(m, n, entries, start, *places, *product_addresses(*self.types))
+        self.record = Matrix(
+            m, n, entries, start, *places, *product_addresses(*self.types), 0 if shift is None else shift.ctypes.data
+        )
         self.addresses = start + entries * values.itemsize * np.arange(len(values))
 
     @staticmethod
-    def of(A: Dense | Sparse) -> "HostMatrix":
+    def of(A: Dense | Sparse | WithIntercept) -> "HostMatrix":
+        if isinstance(A, WithIntercept):
+            X = HostMatrix.of(A.X)
+            return HostMatrix(X.values, X.pattern, *A.shape, as_array(A.shift))
         values, count = as_array(A.values), count_items(A.batch_shape)
         if isinstance(A, Dense):
             return HostMatrix(values.reshape(count, *A.shape), None, *A.shape)
@@ -114,8 +139,10 @@ def _owners(own: Shape, batch: Shape) -> np.ndarray:
 class HostProblem:
     """`A` is the operator that `matrix` shows, and `quadratic` shows Q."""
 
-    def __init__(self, packed: Packed) -> None:
-        self.packed, self.A, self.count, batch = packed, _compressed(packed.A), count_items(packed.batch), packed.batch
+    def __init__(self, packed: Packed, A: WithIntercept | None = None) -> None:
+        """`A` stands in for the packed matrix, which is then its X."""
+        self.packed, self.count, batch = packed, count_items(packed.batch), packed.batch
+        self.A = A or _compressed(packed.A)
         self.matrix, self.owners = HostMatrix.of(self.A), _owners(self.A.batch_shape, batch)
         self.quadratic, of_Q, dtype = None, _NO_Q, self.matrix.values.dtype
         if packed.Q is not None:
@@ -124,6 +151,20 @@ class HostProblem:
             of_Q = self.quadratic.record, self.quadratic.addresses[owners], np.maximum(diagonals, 0.0)
         h, J = _term_arrays(packed.h, batch, dtype), _term_arrays(packed.J, batch, dtype)
         self.arrays = Arrays(self.matrix.record, self.matrix.addresses[self.owners], *of_Q, h, J)
+        self.team: Team | None = None
+        self.team_arrays = self.arrays
+
+    def form_team(self) -> None:
+        """For a single large problem. `team_arrays` spread their products, and so serve one caller at a time."""
+        A = self.arrays.A
+        parts = min(torch.get_num_threads(), A.entries // (_ENTRIES_A_THREAD + _COLUMN_ENTRIES * A.n), _MOST_THREADS)
+        if self.count == 1 and parts > 1:
+            self.team = new_team(parts, A.n)
+            self.team_arrays = self.arrays._replace(A=A._replace(team=self.team.address))
+
+    def helped(self) -> contextlib.AbstractContextManager:
+        """The team's threads wait for work while this lasts."""
+        return contextlib.nullcontext() if self.team is None else self.team.helping()
 
 
 def new_buffer(size: int, pieces: np.ndarray, least: int = 0) -> np.ndarray:

@@ -55,21 +55,34 @@ def _power_of_two(least: int) -> int:
     return 1 << max(least - 1, 0).bit_length()
 
 
+def has_kernels(layout: Layout, plan: Plan) -> bool:
+    """The host launches a streamed step for one block, which adaptive draws do not tell it."""
+    return plan.tiling.form == RESIDENT or not layout.is_adaptive
+
+
 def choose_plan(program: Program, layout: Layout) -> Plan:
     m, n, block = program.J.shape[-1], program.h.shape[-1], largest_block(layout)
     size, is_sparse = program.state.element_size(), layout.indices is not None
     logistic = any(piece.kernel == "logistic" for piece in layout.J_pieces)
+    # In float64 the logistic step of one row fills a thread's 128 registers, and twice as many in a resident kernel.
+    is_heavy = logistic and size == 8
 
     def tiled(form: int, columns: int) -> Plan:
-        rows = min(_power_of_two(block), _ROWS_A_THREAD * max(_WARP // columns, 1), _TILE_BYTES // (size * columns))
+        rows = min(
+            _power_of_two(block),
+            (1 if is_heavy else _ROWS_A_THREAD) * max(_WARP // columns, 1),
+            _TILE_BYTES // (size * columns),
+        )
         warps = min(max(columns * size // (_WARP * _BYTES_A_THREAD), 1), _MOST_WARPS)
         programs = _count_processors(program.state.device) * _WARPS_A_PROCESSOR // warps
+        programs //= 2 if is_heavy and form == RESIDENT else 1
         return Plan(Tiling(form, rows, columns, warps, logistic), programs)
 
     columns = _power_of_two(max(n, 16))
     if columns * size <= _ROW_BYTES and (not is_sparse or m * n <= _MOST_WRITTEN_OUT):
         resident = tiled(RESIDENT, columns)
-        if block <= _MOST_SERIAL_TILES * resident.tiling.rows or 2 * len(program.state) > resident.programs:
+        is_full = 2 * len(program.state) > resident.programs
+        if block <= _MOST_SERIAL_TILES * resident.tiling.rows or is_full or layout.is_adaptive:
             return resident
     if is_sparse:
         return tiled(SPARSE, min(_power_of_two(max(program.matrix.shape[-1] // max(m, 1), 8)), 128))
