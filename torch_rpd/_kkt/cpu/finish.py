@@ -1,17 +1,29 @@
-"""The kernels of the Newton finish on the CPU, for terms without groups, and the adjoint from its factor."""
+"""The kernels of the Newton finish on the CPU, and the adjoint from its factor."""
 
 import math
 from typing import Any, NamedTuple
 
-from ..._kernels.cpu.compiling import Indices, Table, add_methods, inlined, optional_routine, routine, share
+from ..._kernels.cpu.compiling import Indices, Table, add_methods, optional_routine, routine, share
 from ..._kernels.cpu.lanes import vectorised, where
 from ..._kernels.cpu.matrix import Matrix, multiply, subtract_adjoint
 from ..._kernels.cpu.sides import METRIC, POINT, PROX, SLOPE, SPARE, Side, assign, erase
 from .. import newton
-from ..limits import CYCLES, LEAST_TIE_ERROR, MOST_TIE_ERROR, REFINED, RHO, STALE, STEP_FLOOR, STEP_REFINED, TIE
+from ..limits import (
+    CYCLES,
+    LEAST_TIE_ERROR,
+    MOST_TIE_ERROR,
+    MOST_TURN,
+    REFINED,
+    RHO,
+    STALE,
+    STEP_FLOOR,
+    STEP_REFINED,
+    TIE,
+)
 from ..newton import DESCEND, PLAIN, RECENTER, RETURN, Finish, Finishes
 from . import refinement
 from .analysis import Structure
+from .groups import bases_at, curve_groups, find_bases, mark_groups, rotate_matrices, rotate_slot
 from .linearise import (
     ADJOINT,
     BASE,
@@ -20,9 +32,12 @@ from .linearise import (
     CENTER_SLOPE,
     CURVATURE,
     GRAD,
+    GROUPED,
+    RESPONSE,
     SUBGRADIENT,
     WEIGHT,
     linearise,
+    probe,
     set_gradient,
     set_slopes,
 )
@@ -31,13 +46,17 @@ from .refinement import RESIDUAL, Factored, factor, precondition, refine
 
 
 class Item(NamedTuple):
-    """One problem and a thread's memory. `products` and `gram` are addresses, and `order` lists the factor's rows."""
+    """One problem and a thread's memory. `order` lists the factor's rows.
+
+    `products`, `gram` and `bases` are addresses. The last is 0 without groups.
+    """
 
     A: Matrix
     Q: Matrix
     structure: Structure
     products: int
     gram: int
+    bases: int
     h: Side
     J: Side
     h_grad: Table
@@ -65,8 +84,11 @@ def _row_weights(slots: Any, sigma: Any) -> Any:
     return where(new + slots[WEIGHT] > 0, 2 * abs(new - slots[WEIGHT]) / (new + slots[WEIGHT]), 0)
 
 
-@inlined
-def _find_weights(columns: Table, rows: Table, A: Matrix, c: Any) -> None:
+@routine
+def _find_weights(item: Item, c: Finish) -> None:
+    A, columns, rows = item.A, item.h.slots, item.J.slots
+    if item.bases:
+        c.has_factor &= curve_groups(item.h) & curve_groups(item.J)
     of_columns, of_rows = (
         _column_weights(A.n, columns, c.sigma, 0.0 if c.is_plain else 1.0),
         _row_weights(A.m, rows, c.sigma),
@@ -99,16 +121,27 @@ def _linearise(item: Item, finishes: Finishes) -> None:
         assign(A.m, rows, GRAD, 1.0, SUBGRADIENT)
     x, y = _residual(A.n, columns, 1.0, 0.0 if c.is_plain else RHO), _residual(A.m, rows, -1.0, 0.0)
     c.error, c.size = math.sqrt(x[0] + y[0]), math.sqrt(x[1] + y[1])
-    _find_weights(columns, rows, A, c)
+    _find_weights(item, c)
 
 
 @routine
 def _solve(item: Item, c: Finish, share: float, floor: float, cycles: int) -> float:
     """From GRAD to ADJOINT on both sides; with no cycles by the factor alone. Returns the relative residual."""
     (m, n), slots, columns, rows, split = item.A[:2], item.slots, item.h.slots, item.J.slots, split_of(item.A.n)
+    A, Q, goal = item.A, item.Q, GRAD
+    if item.bases and c.needs_factor:
+        find_bases(item.h, item.h_grad, item.bases, 0)
+        find_bases(item.J, item.J_grad, item.bases, n)
+        rotate_matrices(A, Q, item.bases, not item.h.is_family)
+        _find_weights(item, c)
     if c.needs_factor:
         assign(n, columns, WEIGHT, 1.0, SPARE)
         assign(m, rows, WEIGHT, 1.0, SPARE)
+    if item.bases:
+        A, Q, goal = bases_at(item.bases).A.matrix, bases_at(item.bases).Q.matrix, SPARE
+        for side, first in ((item.h, 0), (item.J, n)):
+            assign(side.size, side.slots, goal, 1.0, GRAD)
+            rotate_slot(side, item.bases, first, goal, False)
     for slot in (IS_COLUMN, GOAL, DIAGONAL, SCALE, refinement.WEIGHT):
         erase(split + m + 4, slots, slot)
     count = 0
@@ -118,13 +151,13 @@ def _solve(item: Item, c: Finish, share: float, floor: float, cycles: int) -> fl
             is_free = own[CURVATURE, j] >= 0
             slots[IS_COLUMN, place], slots[refinement.WEIGHT, place] = k < n, own[WEIGHT, j]
             slots[GOAL, place], slots[DIAGONAL, place] = (
-                own[GRAD, j] if is_free or not cycles else 0.0,
+                own[goal, j] if is_free or not cycles else 0.0,
                 sign * own[CURVATURE, j],
             )
             slots[SCALE, place] = 1 / (own[METRIC, j] + own[CURVATURE, j]) if is_free else 0.0
             if k >= n:
                 item.order[count], count = j, count + 1
-    system = Factored(item.A, item.Q, item.structure, item.products, item.order[:count], slots, item.factor)
+    system = Factored(A, Q, item.structure, item.products, item.order[:count], slots, item.factor)
     error = 0.0
     if c.needs_factor:
         factor(system, item.gram)
@@ -138,6 +171,10 @@ def _solve(item: Item, c: Finish, share: float, floor: float, cycles: int) -> fl
         columns[ADJOINT, k] = slots[SOLUTION, k]
     for k in range(count):
         rows[ADJOINT, item.order[k]] = slots[SOLUTION, split + k]
+    if item.bases:
+        for side, first in ((item.h, 0), (item.J, n)):
+            rotate_slot(side, item.bases, first, ADJOINT, True)
+            mark_groups(side)
     return error
 
 
@@ -198,13 +235,33 @@ share(newton.take_step)
 
 @vectorised(lanes=4)
 def _nudge(slots: Any, level: Any) -> None:
-    slots[SLOPE] += level * slots[METRIC].sqrt()
+    slots[SLOPE] += where(slots[CURVATURE] > GROUPED, level * slots[METRIC].sqrt(), 0)
 
 
 @vectorised(lanes=4)
 def _nudge_back(slots: Any, level: Any, sign: Any) -> None:
     """Where the entry is free, or with `sign` −1 pinned."""
-    slots[SLOPE] -= where(sign * (slots[CURVATURE] + 0.5) > 0, 2 * level * slots[METRIC].sqrt(), 0)
+    is_chosen = (sign * (slots[CURVATURE] + 0.5) > 0) & (slots[CURVATURE] > GROUPED)
+    slots[SLOPE] -= where(is_chosen, 2 * level * slots[METRIC].sqrt(), 0)
+
+
+@routine
+def _nudge_groups(side: Side, level: float, sign: float) -> bool:
+    """Along `probe`. With a `sign`, only the groups that were more pinned at the last call, or with −1 more free.
+
+    Returns whether there were any.
+    """
+    slots, has_moved = side.slots, False
+    for piece in side.pieces:
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            freedom = 0.0
+            for k in range(piece.group):
+                freedom += probe(k) * slots[RESPONSE, start + k]
+            moves, slots[BASE, start] = sign == 0 or sign * (freedom - slots[BASE, start]) > MOST_TURN, freedom
+            for k in range(piece.group if moves else 0):
+                slots[SLOPE, start + k] += level * probe(k) * math.sqrt(slots[METRIC, start + k])
+            has_moved |= moves
+    return has_moved
 
 
 @optional_routine
@@ -216,12 +273,19 @@ def adjoint_by_factor(item: Item, c: Finish) -> float:
     """
     level = TIE * min(max(c.best_error, LEAST_TIE_ERROR), MOST_TIE_ERROR) * c.size / math.sqrt(item.A.m + item.A.n)
     for side, table_grad, sign in ((item.h, item.h_grad, 1.0), (item.J, item.J_grad, -1.0)):
+        erase(side.size, side.slots, CURVATURE)
+        mark_groups(side)
         _nudge(side.size, side.slots, level)
+        _nudge_groups(side, level, 0.0)
         linearise(side, table_grad, SLOPE, 1.0)
+        _nudge_groups(side, -2 * level, 0.0)
+        mark_groups(side)
         _nudge_back(side.size, side.slots, level, sign)
         linearise(side, table_grad, SLOPE, 1.0)
+        if _nudge_groups(side, 2 * level, sign):
+            linearise(side, table_grad, SLOPE, 1.0)
     c.is_plain = True
-    _find_weights(item.h.slots, item.J.slots, item.A, c)
+    _find_weights(item, c)
     c.needs_factor = not (c.has_factor and c.change <= STALE)
     c.factorisations += c.needs_factor
     return _solve(item, c, REFINED, 0.0, CYCLES)

@@ -13,12 +13,29 @@ from typing import Any
 
 import numpy as np
 
+from ..._kernels.cpu import pieces, terms
 from ..._kernels.cpu.compiling import Indices, inlined, optional_routine, routine
 from ..._kernels.cpu.lanes import clip, larger, vectorised, where
 from ..._kernels.cpu.matrix import array_at, multiply, multiply_squares, subtract_adjoint
-from ..._kernels.cpu.sides import METRIC, POINT, PROX, SIDE_SLOTS, SLOPE, SPARE, assign, erase, prox, value
+from ..._kernels.cpu.pieces import step_pieces
+from ..._kernels.cpu.sides import (
+    METRIC,
+    POINT,
+    PROX,
+    SIDE_SLOTS,
+    SLOPE,
+    SPARE,
+    Side,
+    assign,
+    chunk_end,
+    erase,
+    prox,
+    value,
+)
+from ..._kernels.cpu.terms.cone import SHIFT
 from ..._kkt.cpu.analysis import COMPONENT
 from ..._kkt.cpu.ldl import factor_system, solve_system
+from ..._kkt.cpu.linearise import average_groups
 from ...functions._terms.packed import CURVATURE, KINK, LEFT, LOWER, RIGHT, SLOTS, UPPER
 from ..control import MEAN, NOTHING, Candidate, Control
 from . import memory
@@ -31,7 +48,9 @@ INF = math.inf
 SIGN, SCALE, WEIGHT, RELAXATION, IS_FAMILY = range(SIDE_SLOTS, SIDE_SLOTS + 5)
 # What was moved from the term into K and c; and the merged rows that give a line its bounds, or −1.
 OWN_CURVATURE, CENTER, TILT, LOWER_ROW, UPPER_ROW = range(IS_FAMILY + 1, IS_FAMILY + 6)
-PULL, BASE, STEP, MEAN_POINT, MEAN_SLOPE, MEAN_PULL = range(UPPER_ROW + 1, UPPER_ROW + 7)
+# What the last step left for the next to begin its equations from, or NaN.
+SHARE, LOGIT = UPPER_ROW + 1, UPPER_ROW + 2
+PULL, BASE, STEP, MEAN_POINT, MEAN_SLOPE, MEAN_PULL = range(LOGIT + 1, LOGIT + 7)
 TOTAL, TOTAL_SLOPE, ANCHOR, ANCHOR_SLOPE, LINE_SLOTS = range(MEAN_PULL + 1, MEAN_PULL + 6)
 # Before the first step, the last seven hold sums over each connected component.
 _X_SIZE, _Y_SIZE, _X_ROOM, _Y_ROOM, _ROW_ROOM, _COLUMNS, _CURVATURE = range(LINE_SLOTS - 7, LINE_SLOTS)
@@ -49,6 +68,8 @@ _AS_IF_INFINITE, _ROUNDING = 1e18, 1e-28
 _FIRST_LOOK = 20.0
 # A Newton step costs only a few of these, so the finish is tried from a larger error than after steps by rows.
 _FIRST_AIM = 2e-2
+# Once the steps have cost as many Newton steps as a finish takes from afar, it is tried whatever the error.
+_FAR_STEPS = 12.0
 # A new factor waits until the steps have cost this share of it.
 _FACTOR_SHARE = 0.5
 
@@ -106,13 +127,7 @@ def _set_scales(item: Item) -> None:
         slots[SCALE, k], slots[SPARE, k] = item.x.slots[memory.SCALE, k], 1 / item.x.slots[memory.SCALE, k]
     rows = array_at(slots[0, n:].ctypes.data, slots.shape)
     multiply_squares(own.A, rows, SCALE, slots, SPARE)
-    for piece in own.lines.pieces:
-        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
-            mean = 0.0
-            for k in range(start, start + piece.group):
-                mean += slots[SCALE, k] / piece.group
-            for k in range(start, start + piece.group):
-                slots[SCALE, k] = mean
+    average_groups(own.lines, SCALE)
     for k in range(n, size):
         total += slots[SCALE, k] / (size - n)
     for k in range(n, size):
@@ -163,6 +178,8 @@ def _factor(item: Item, c: Control) -> None:
     own = factored_at(item.factored)
     slots, size, length = own.lines.slots, own.lines.size, len(own.factor)
     _set_metric(size, slots, c.balance)
+    for k in range(0 if own.lines.is_family else size):
+        slots[SHARE, k] = slots[LOGIT, k] = math.nan
     is_shared = is_known = len(own.shared) > 0 and not c.has_factor
     for k in range(size if is_shared else 0):
         is_known &= own.shared[length + k] == slots[STEP, k]
@@ -196,7 +213,7 @@ def _finite(v: float) -> float:
 def _add_up_sizes(item: Item, components: Indices) -> None:
     """In squares, for each component: what pulls on x and on y, and how far their terms let them go."""
     lines, n = factored_at(item.factored).lines, item.x.size
-    slots, table = lines.slots, lines.table
+    slots, table, shifts = lines.slots, lines.table, 0.0
     for slot in range(_X_SIZE, _CURVATURE + 1):
         erase(lines.size, slots, slot)
     for k in range(lines.size):
@@ -214,6 +231,10 @@ def _add_up_sizes(item: Item, components: Indices) -> None:
             slots[_X_SIZE, own] += (slots[PULL, k] - slots[SLOPE, k]) ** 2 / scale
             slots[_Y_ROOM, own] += scale * width * width
             slots[_ROW_ROOM, own] += slopes * slopes / scale
+            shifts += 0.0 if slots[IS_FAMILY, k] else _finite(table[SHIFT, k]) ** 2 / scale
+    # A start on a cone's boundary misses it by the rounding error of its shift.
+    if slots[_X_SIZE, components[-1]] <= _ROUNDING * shifts:
+        slots[_X_SIZE, components[-1]] = 0
 
 
 @inlined
@@ -313,6 +334,25 @@ def _close(slots: Any) -> None:
 
 
 @optional_routine
+def _warm_prox(lines: Side) -> None:
+    """`prox` from SPARE along SLOPE. In a group, an equation is begun at its last root."""
+    slots, buffer = lines.slots, lines.buffer
+    for piece in lines.pieces:
+        start, is_warm = piece.start, piece.group > 1
+        while start < piece.stop:
+            stop, first = chunk_end(lines, piece, start), np.uint64(start)
+            for k in range(np.uint64(stop - start)):
+                buffer[terms.POINT, k], buffer[pieces.GRADIENT, k] = slots[SPARE, first + k], -slots[SLOPE, first + k]
+                buffer[pieces.INVERSE_STEP, k] = slots[METRIC, first + k]
+                buffer[terms.SHARE, k], buffer[terms.LOGIT, k] = slots[SHARE, first + k], slots[LOGIT, first + k]
+            step_pieces(lines.pieces, lines.table, start, stop, buffer, is_warm)
+            for k in range(np.uint64(stop - start)):
+                slots[SHARE, first + k], slots[LOGIT, first + k] = buffer[terms.SHARE, k], buffer[terms.LOGIT, k]
+                slots[PROX, first + k] = buffer[pieces.NEXT, k]
+            start = stop
+
+
+@optional_routine
 def take_steps(item: Item, c: Control) -> None:
     own = factored_at(item.factored)
     lines, slots = own.lines, own.lines.slots
@@ -324,10 +364,15 @@ def take_steps(item: Item, c: Control) -> None:
     while c.epochs_left > 0 and c.budget > 0:
         solve_system(own.structure, own.factor, slots[STEP], slots[SPARE])
         _relax(lines.size, slots)
-        prox(lines, SPARE, SLOPE, 1.0)
+        if lines.is_family:
+            prox(lines, SPARE, SLOPE, 1.0)
+        else:
+            _warm_prox(lines)
         _close(lines.size, slots)
         c.since_restart, c.in_all, c.steps = c.since_restart + 1, c.in_all + 1, c.steps + 1
         c.epochs_left, c.budget = c.epochs_left - 1, c.budget - c.epoch_cost
+    if c.insists and not c.attempts and c.spent >= _FAR_STEPS * c.finish_cost:
+        c.aim = INF
 
 
 @vectorised(lanes=4)
@@ -402,6 +447,23 @@ def _adapt_weights(slots: Any, table: Any, balance: Any, level: Any) -> None:
     slots[WEIGHT] = where((slots[IS_FAMILY] > 0) & (slots[RELAXATION] > 1) & (wanted > 0), wanted, weight)
 
 
+@routine
+def _adapt_groups(lines: Side, balance: float, level: float) -> None:
+    """Halfway to the curvature that the group has shown since the restart, ‖Δg‖/‖Δz‖."""
+    slots = lines.slots
+    for piece in lines.pieces:
+        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
+            moved = turned = 0.0
+            for k in range(start, start + piece.group):
+                moved += (slots[POINT, k] - slots[ANCHOR, k]) ** 2 / piece.group
+                turned += (slots[SLOPE, k] - slots[ANCHOR_SLOPE, k]) ** 2 / piece.group
+            scale = slots[SCALE, start] * (balance if slots[SIGN, start] > 0 else 1 / balance)
+            wanted = (math.sqrt(turned / scale) + level) / (math.sqrt(moved * scale) + level)
+            change = min(max(math.sqrt(wanted / slots[WEIGHT, start]), 1 / _MOST_CHANGE), _MOST_CHANGE)
+            for k in range(start, start + piece.group if wanted > 0 else 0):
+                slots[WEIGHT, k] = min(max(slots[WEIGHT, k] * change, 1 / _MOST_WEIGHT), _MOST_WEIGHT)
+
+
 @optional_routine
 def restart_lines(item: Item, c: Control) -> None:
     lines = factored_at(item.factored).lines
@@ -415,8 +477,9 @@ def restart_lines(item: Item, c: Control) -> None:
         x_travel, y_travel = _measures(lines.size, slots, POINT, SLOPE, PULL)[2:]
         level = _LEVEL * math.sqrt((c.balance * x_travel + y_travel / c.balance) / lines.size)
         _adapt_weights(lines.size, slots, lines.table, c.balance, level)
+        _adapt_groups(lines, c.balance, level)
         _factor(item, c)
     _anchor(lines.size, slots)
 
 
-ROUTINES = take_steps, show_points, restart_lines
+ROUTINES = _warm_prox, take_steps, show_points, restart_lines
