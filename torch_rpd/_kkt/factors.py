@@ -14,10 +14,8 @@ from .._support.tensors import divide, download, largest, to_numpy
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .jacobian import Jacobian
-from .limits import DIRECTIONS, LEAST_PIVOT, NULL, RHO, STALE
+from .limits import DIRECTIONS, LEAST_PIVOT, MOST_TURN, NULL, RHO, STALE
 
-# A group's directions must be this near those of the factor, since it weighs them up to a million times apart.
-_MOST_TURN = 1e-4
 # Of Bᵀ·B, in entries for each of B.
 _MOST_FILL = 10
 # Each direction of refinement gains about as many digits as the regularisation is small.
@@ -46,7 +44,7 @@ class Linearised(NamedTuple):
     def change_from(self, other: "Linearised") -> Tensor:
         """To compare with STALE, (...)."""
         moved = largest(divide(4 * (self.weights - other.weights), self.weights + other.weights))
-        return moved + STALE / _MOST_TURN * (self.h.turn_from(other.h) + self.J.turn_from(other.J))
+        return moved + STALE / MOST_TURN * (self.h.turn_from(other.h) + self.J.turn_from(other.J))
 
     def rotated(self, both: Tensor, back: bool = False) -> Tensor:
         if not (self.h.groups or self.J.groups):

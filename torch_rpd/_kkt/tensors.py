@@ -1,4 +1,4 @@
-"""The kernels of the Newton finish in torch: for any device with float64, for groups, and for sparse factors."""
+"""The kernels of the Newton finish in torch: for any device with float64, and for factors that suit LAPACK."""
 
 from typing import Any
 
