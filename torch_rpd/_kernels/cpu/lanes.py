@@ -7,6 +7,7 @@ LLVM vectorises by itself cost more than the loop.
 import inspect
 import itertools
 import math
+import mmap
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,8 @@ from numba.extending import intrinsic
 
 PADDING = 16
 _LINE_BITS = 512
+# The bytes from which NumPy asks for huge pages.
+_HUGE = 2**22
 _I32, _I64 = ir.IntType(32), ir.IntType(64)
 
 
@@ -34,6 +37,16 @@ def aligned_together(*shapes: tuple[int, ...], allocate: Any = np.empty) -> list
     sizes = [math.prod(shape) for shape in shapes]
     whole, stops = aligned(sum(sizes), allocate=allocate), itertools.accumulate(sizes)
     return [whole[stop - size : stop].reshape(shape) for shape, size, stop in zip(shapes, sizes, stops)]
+
+
+def mostly_unused(size: int, dtype: Any) -> np.ndarray:
+    """`np.empty` for memory of which little is touched. NumPy would ask for huge pages, each to be zeroed whole."""
+    length = size * np.dtype(dtype).itemsize
+    return (
+        np.empty(size, dtype)
+        if length < _HUGE
+        else np.frombuffer(mmap.mmap(-1, length, access=mmap.ACCESS_COPY), dtype)
+    )
 
 
 def padded_length(size: int) -> int:

@@ -12,6 +12,8 @@ from .compiling import inlined
 from .lanes import prefetch, vectorised
 
 Pattern: TypeAlias = Any
+# The bytes of a dense row that are asked for ahead. The processor follows a longer one by itself.
+_PREFETCHED = 1536
 # In a single sum each addition waits for the last, so a long sparse row is added up in four.
 _LONG_ROW, _ONE, _TWO, _THREE, _FOUR = np.array([24, 1, 2, 3, 4], np.uint64)
 
@@ -203,7 +205,7 @@ def add_squares(values: np.ndarray, pattern: Pattern, j: int, factor: float, slo
 def prefetch_rows(values: np.ndarray, pattern: Pattern, soon: int, later: int) -> None:
     """Ask for the start of row `soon`, and for what it takes to find row `later`."""
     if pattern is None:
-        for k in range(0, min(values.shape[1], 256 // values.itemsize), 64 // values.itemsize):
+        for k in range(0, min(values.shape[1], _PREFETCHED // values.itemsize), 64 // values.itemsize):
             prefetch(values, soon * values.shape[1] + k)
         return
     indptr, indices = pattern

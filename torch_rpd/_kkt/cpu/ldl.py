@@ -18,8 +18,8 @@ from .cholesky import FIRST_ROW, LEAST, SIGN, VECTOR, factorise, substitute
 
 # Unsigned indices spare numba's check for negative ones.
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, range(1, 5))
-# From this length, vectors and supernodes pay.
-_LONG = np.uint64(8)
+# From these lengths, supernodes and vectors pay. In a shorter run, each vector waits for two of the column before.
+_LONG, _LONG_RUN = np.uint64(8), np.uint64(24)
 
 
 @inlined
@@ -44,7 +44,7 @@ def _dot(table: Any, first: Any, second: Any) -> Any:
 def _leading_run(entries: np.ndarray, first: Any, last: Any) -> np.uint64:
     """The whole vectors of these entries of a column, if they are many and their rows follow each other."""
     length = (np.uint64(last) - np.uint64(first)) & ~_THREE
-    if length < _LONG:
+    if length < _LONG_RUN:
         return np.uint64(0)
     return length if entries[ROW, first + length - _ONE] - entries[ROW, first] < length else np.uint64(0)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._kernels.cpu.arrays import HostProblem, new_buffer
-from ..._kernels.cpu.lanes import aligned_together, padded_length
+from ..._kernels.cpu.lanes import aligned_together, mostly_unused, padded_length
 from ..._kernels.cpu.pieces import as_records
 from ..._kernels.cpu.sides import METRIC
 from ..._kernels.cpu.team import SWEEP_TASK
@@ -55,7 +55,8 @@ class CpuBackend:
         self.largest_block = max([size for size, _ in setup.blocks.runs])
         # Pages that are never touched cost nothing, and most items pass their memory on.
         lines = (COLUMN_SLOTS, padded_length(n)), (ROW_SLOTS, padded_length(m)), (WORK_SLOTS, padded_length(n))
-        *slots, records = aligned_together(*[(count, *shape) for shape in (*lines, (8 * m,))])
+        self.allocate = mostly_unused if count > 1 else np.empty
+        *slots, records = aligned_together(*[(count, *shape) for shape in (*lines, (8 * m,))], allocate=self.allocate)
         unused, lazy = np.empty((count, 0)), np.count_nonzero(controls["ridge"])
         results = np.empty((count, n)), np.empty((count, m)), np.empty((count, CERTIFICATE_FIELDS))
         for result, given in zip(results, start or ()):
@@ -109,7 +110,7 @@ class CpuBackend:
         count, reduced = len(controls), self.presolve.reduced
         length = padded_length(len(reduced.is_family))
         shapes = (factored.LINE_SLOTS, length), (SLOTS, length), (self.presolve.analysis.size,)
-        lines, tables, factors = aligned_together(*[(count, *shape) for shape in shapes])
+        lines, tables, factors = aligned_together(*[(count, *shape) for shape in shapes], allocate=self.allocate)
         self.memory = self.memory._replace(lines=lines, line_tables=tables, factors=factors, reduced=reduced)
         controls["factor_cost"], controls["solve_cost"] = self.presolve.costs()
 
