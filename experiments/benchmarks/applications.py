@@ -1,6 +1,6 @@
 """QPLayer with its default settings on QPs from applications, forward and backward, beside other layers.
 
-python -m experiments.benchmarks.applications [--rows 'sudoku*'] [--seeds 0 1] [--dtype float32] [--cache DIR]
+python -m experiments.benchmarks.applications [--rows 'sudoku*'] [--seeds 0 1] [--dtype float32] [--cache DIR] [--plot FILE]
 
 One thread. Gradients go to q, to batched right-hand sides and to the matrices that the application trains. A peer runs
 in its loosest setting that meets the targets, or else in its default one. A time is the median over the seeds, and an
@@ -250,6 +250,22 @@ def _report(row: str, contenders: dict[str, Contender], options: argparse.Namesp
     return gain, all(outcome.meets(dtype) for _, outcome in runs["QPLayer"])
 
 
+def _plot(gains: dict[str, float], path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    names, figure = sorted(gains, key=gains.__getitem__), Figure(figsize=(7, 4), layout="constrained")
+    axes, values = figure.subplots(), [gains[name] for name in sorted(gains, key=gains.__getitem__)]
+    colours = ["tab:blue" if gain >= 1 else "tab:red" for gain in values]
+    bars = axes.barh(names, [gain - 1 for gain in values], left=1, color=colours)
+    axes.bar_label(bars, [f"{gain:.2g}×" for gain in values], padding=3)
+    axes.set(xscale="log", xlim=(min(values[0], 1) / 1.5, 1.4 * values[-1]), title="QPLayer, forward and backward, on one CPU core")
+    axes.set_xlabel("time of the fastest peer over that of QPLayer")
+    axes.set_xticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
+    axes.minorticks_off()
+    axes.axvline(1, color="black", linewidth=0.8)
+    figure.savefig(path, dpi=110)
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", nargs="+", default=["*"], metavar="PATTERN", help=", ".join(APPS))
@@ -257,6 +273,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--peers", nargs="*", choices=list(PEERS), default=["moreau"])
     parser.add_argument("--cache", type=Path, metavar="DIR", help="where to keep the references")
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="where to draw the gains")
     parser.add_argument("--budget", type=float, default=0.3, help="seconds of repeated calls for each time")
     options = parser.parse_args(arguments)
     rows = harness.matching(APPS, options.rows)
@@ -271,6 +288,8 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"Rows lost: {', '.join(row for row, gain in gains.items() if gain < 1) or 'none'}")
         mean = statistics.geometric_mean(gains.values())
         print(f"Geometric mean of the gain over the fastest peer, accurate or not: {mean:.3g}x")
+        if options.plot:
+            _plot(gains, options.plot)
 
 
 if __name__ == "__main__":
