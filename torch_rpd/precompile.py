@@ -18,11 +18,12 @@ __all__: list[str] = []
 
 
 def _problems(dtype: torch.dtype, is_sparse: bool) -> list[Problem]:
-    """With a lazy step, with a full one, and with functions outside the scalar family as f, as h and as both."""
+    """With a lazy step, with a full one, with functions outside the scalar family, and with factored steps."""
     A = torch.eye(2, dtype=dtype).to_sparse() if is_sparse else torch.eye(2, dtype=dtype)
     target = torch.ones(2, dtype=dtype, requires_grad=True)
     losses = functions.SquaredL2(center=target), functions.Logistic(torch.ones(2), target)
     pairs = [(losses[0], functions.L1(0.5)), *itertools.product(losses, (functions.SquaredL2(), functions.Ball()))]
+    pairs.append((functions.Box(upper=target), functions.Quadratic(A, -2)))
     return [Problem(A, f, h) for f, h in pairs]
 
 

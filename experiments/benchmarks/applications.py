@@ -258,7 +258,11 @@ def _plot(gains: dict[str, float], path: Path) -> None:
     colours = ["tab:blue" if gain >= 1 else "tab:red" for gain in values]
     bars = axes.barh(names, [gain - 1 for gain in values], left=1, color=colours)
     axes.bar_label(bars, [f"{gain:.2g}×" for gain in values], padding=3)
-    axes.set(xscale="log", xlim=(min(values[0], 1) / 1.5, 1.4 * values[-1]), title="QPLayer, forward and backward, on one CPU core")
+    axes.set(
+        xscale="log",
+        xlim=(min(values[0], 1) / 1.5, 1.4 * values[-1]),
+        title="QPLayer, forward and backward, on one CPU core",
+    )
     axes.set_xlabel("time of the fastest peer over that of QPLayer")
     axes.set_xticks([0.5, 1, 2, 4, 8], ["0.5", "1", "2", "4", "8"])
     axes.minorticks_off()

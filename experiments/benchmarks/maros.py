@@ -46,9 +46,10 @@ def violation(x: np.ndarray, G: Any, h: np.ndarray, A: Any, b: np.ndarray) -> fl
 
 
 def by_clarabel(Q: Any, q: np.ndarray, G: Any, h: np.ndarray, A: Any, b: np.ndarray) -> np.ndarray:
-    """x, with the default settings."""
+    """x, at the default accuracy and with the factor that is quickest on one thread."""
     settings, cones = clarabel.DefaultSettings(), [clarabel.ZeroConeT(len(b)), clarabel.NonnegativeConeT(len(h))]
     settings.verbose, settings.max_threads, rows = False, 1, sparse.vstack([A, G]).tocsc()
+    settings.direct_solve_method = "qdldl"
     return np.array(clarabel.DefaultSolver(sparse.triu(Q).tocsc(), q, rows, np.r_[b, h], cones, settings).solve().x)
 
 

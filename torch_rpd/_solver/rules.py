@@ -39,6 +39,8 @@ _CHECK_STEPS = 15.0
 _MOST_EPOCHS, _USUAL_FIXED_EPOCHS, _MOST_FIXED_EPOCHS = 64.0, 8.0, 200.0
 # A check costs about four factored steps.
 _FACTORED_EPOCHS = 8.0
+# Before so many factored steps, the mean is too seldom the better point to be worth its check.
+_EARLY_EPOCHS = 40.0
 # With fixed blocks a round reads about this many entries at most, and a block counts as the second number of them.
 # That keeps `max_time` and the callback within a second or so.
 _MOST_FIXED_COST, _BLOCK_COST = 2e8, 1e5
@@ -239,7 +241,7 @@ def decide(controls: Controls) -> None:
         if is_suspect and c.epochs >= c.next_look:
             c.wants_look, c.next_look = True, 2 * c.epochs
         # Where either side is strongly convex enough to damp the iteration, the last point is the better one.
-        is_damped = c.is_smooth or (c.balance == c.ridge and c.free < 0)
+        is_damped = c.is_smooth or (c.balance == c.ridge and c.free < 0) or (c.is_factored and c.in_all < _EARLY_EPOCHS)
         is_vanishing = c.known.x_cold == 0 and c.last.x_size < _VANISHING * c.most_x_size
         c.rival = COLD if is_vanishing and c.rival != COLD else NOTHING if is_damped else MEAN
 
