@@ -31,6 +31,8 @@ from .products import Products, as_batch, on_host
 _MOST_SPREAD, _MOST_WIDE_SPREAD = 4.0, 100.0
 # A free column's share of the squared length of a row, in lazy steps. More would shorten every dual step.
 _FREE_SHARE = 0.1
+# In a fit, up to this share of the columns may be free and count as intercepts, as with one for each class.
+_INTERCEPT_SHARE = 1 / 16
 # The estimate of how far y travels takes every row at its worst.
 _TRAVEL_SHARE = 0.2
 # An update of x costs about as much for each column as this many entries of A: vectorised in the scalar family, and
@@ -121,7 +123,7 @@ def _smaller(first: Any, second: Any) -> Any:
 
 
 def _classify(controls: np.ndarray, h: _Survey, J: _Survey, m: int, n: int, rows: Lines) -> Any:
-    """Fill in what the terms decide. Returns the mask of the free coordinate, or False if no item has one."""
+    """Fill in what the terms decide. Returns the mask of the intercepts, or False if no item has one."""
     is_curved = _all(J.curvature > 0) & J.is_built_in
     has_edges = _any((J.left < J.right) | (J.lower > -INF) | (J.upper < INF)) & J.is_family
     is_constrained = _any((J.dual_lower > -INF) | (J.dual_upper < INF))
@@ -135,13 +137,14 @@ def _classify(controls: np.ndarray, h: _Survey, J: _Survey, m: int, n: int, rows
     if has_box is not False and np.any(has_box):
         possible, free = allows_repair(h.dual_lower + np.zeros((1, n)), h.dual_upper + np.zeros((1, n)))
         controls["can_repair"] = possible & has_box & (constrained == 0) & (rows.count(m) > 0)
-        free = free & (free.sum(-1, keepdims=True) == 1)
-        controls["free"] = np.where(free.any(-1), free.argmax(-1), -1)
+        count = free.sum(-1)
+        controls["free"] = np.where(count == 1, free.argmax(-1), -1)
+        free = free & ((count == 1) | ((count <= _INTERCEPT_SHARE * n) & (constrained == 0)))[:, None]
     return free if free is not False and free.any() else False
 
 
 def _common_curvature(controls: np.ndarray, h: _Survey, free: Any) -> np.ndarray:
-    """λ for the items whose h is λ/2·‖x‖² + linear, but for a free coordinate; else 0."""
+    """λ for the items whose h is λ/2·‖x‖² + linear, but for the intercepts; else 0."""
     if not isinstance(h.curvature, np.ndarray):
         return controls["is_quadratic"] * h.curvature
     most = h.curvature.max(-1)
@@ -240,7 +243,7 @@ def prepare(
         if ridge.any():
             ridge = ridge * ~(scaling.spread(others, counts) > (_MOST_WIDE_SPREAD if gathered > 1 else _MOST_SPREAD))
         if free is not False:
-            share = column_squares / (_FREE_SHARE * others.sum(-1, keepdims=True))
+            share = free.sum(-1, keepdims=True) * column_squares / (_FREE_SHARE * others.sum(-1, keepdims=True))
             metric = np.where(free & (share > 0) & (share < INF), share, 1.0)
         if not ridge.all():
             general, is_constrained = scaling.by_norms(column_squares, counts), controls["known"]["has_constraints"]
@@ -262,7 +265,7 @@ def prepare(
     row_metric, metric = scaling.filled(row_metric, spread_rows), np.ones((1, n)) if metric is None else metric
 
     # A free column has no curvature, so beside one the balance may fall below that of the others.
-    least, usual, estimate = ridge * (controls["free"] < 0), ridge, np.zeros(1)
+    least, usual, estimate = ridge if free is False else ridge * ~free.any(-1), ridge, np.zeros(1)
     if not (ridge.all() or is_factored):
         least = np.where(ridge > 0, least, (h.quadratic / metric).min(-1))
         usual = np.where(ridge > 0, ridge, (h.curvature / metric).mean(-1))
@@ -272,6 +275,8 @@ def prepare(
     balance = np.where(estimate > 0, estimate + least, usual)
     balance = rows.agreed(np.where((balance > 0) & (balance < INF), balance, 1.0))
 
+    if free is not False:
+        ridge = ridge * (free.sum(-1) <= 1)  # lazy steps allow for one intercept
     eps = torch.finfo(saddle.dtype).eps
     known = {"eps": eps, "rows": rows.count(m), "columns": n, "squared_norm": column_squares.sum(-1)}
     for name, value in (known | {"sum_eps": math.ulp(1.0)}).items():
