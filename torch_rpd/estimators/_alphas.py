@@ -15,7 +15,7 @@ from ._task import Fit, Task, matrix_of, tensor_like
 # Several alphas share a call of the solver, and so its set-up, up to this many entries in an epoch of them all.
 _BATCH_ENTRIES = 2**23
 # They also share a start, which is of little use to an alpha further away than this.
-_MOST_WARM = 5
+_MOST_WARM = 10
 # A row or a column costs as much as this many entries.
 _LINE_COST = 10
 
