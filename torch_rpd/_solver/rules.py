@@ -31,8 +31,8 @@ _MOST_LAZY_RATIO = 1e12
 _CAUTION, _CAUTION_IN_A_STALL = 0.5, 50.0
 # Costs are counted in entries of A. These are measured: the overhead of a step, and of a check for each row and column.
 _STEP_COST, _CHECK_COST = 30.0, 8.0
-# The entries that a thread sweeps in a step, at least and for each column; and the fewest such steps in an epoch.
-_PART_COST, _PART_COLUMNS, _FEWEST_SHARED_STEPS = 1e4, 10.0, 32
+# The entries that a thread sweeps in a step, at least and for each column; and the number of such steps in an epoch.
+_PART_COST, _PART_COLUMNS, _FEWEST_SHARED_STEPS, _MOST_SHARED_STEPS = 1e4, 10.0, 32, 256
 # In torch a check takes as many operations as this many steps.
 _CHECK_STEPS = 15.0
 # Longer rounds would delay restarts. With fixed blocks a check is hundreds of torch operations, so they may be longer.
@@ -258,7 +258,8 @@ def plan(controls: Controls) -> None:
             # Threads share gathered rows. Each must have enough of them to pay for the wait and for its copy of x.
             least = int((_PART_COST + _PART_COLUMNS * n) * c.most_parts * m / c.entries) + 1
             c.parts = c.most_parts if c.members >= _FEWEST_SHARED_STEPS * least else 1
-            c.gathered = max(least, c.gathered_if_full) if c.parts > 1 else 1 if c.ridge > 0 else c.gathered_if_full
+            shared = max(max(least, c.members // _MOST_SHARED_STEPS), c.gathered_if_full)
+            c.gathered = shared if c.parts > 1 else 1 if c.ridge > 0 else c.gathered_if_full
         primal_steps = 1.0 if is_lazy(c) else 1 + c.members / c.gathered
         c.epoch_cost = c.share * (2 * c.entries + _STEP_COST * slowness * m) + _STEP_COST
         c.epoch_cost += primal_steps * n * c.column_cost
