@@ -120,6 +120,29 @@ def test_a_function_may_be_undefined_outside_the_domain_of_its_summand():
     assert_close(found.x, weights / 8, rtol=1e-4, atol=1e-4)
 
 
+GROUPED = {
+    "simplex": fn.Simplex(),
+    "ball": fn.Ball(0.3),
+    "groups": fn.GroupL2(0.8, group_size=2),
+    "mixed": fn.Concat([fn.L1(0.1), fn.Simplex(), fn.Ball(0.2)], [1, 3, 2]),
+}
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("form", ["dense", "function_with_bound"])
+@pytest.mark.parametrize("name", GROUPED)
+def test_a_smooth_term_beside_groups_with_columns_of_unequal_norms(name, form, backend):
+    F, b, A, c = normal((9, 6), (9,), (8, 6), (8,), seed=1)
+    A, c = A * torch.linspace(0.4, 2, 6), c.requires_grad_()
+    as_rows = rpd.Problem(torch.cat([F, A]), fn.SquaredL2(center=torch.cat([b, c])), GROUPED[name])
+    problem = rpd.Problem(A, fn.SquaredL2(center=c), FORMS[form](F, b) + GROUPED[name])
+    exact, found = rpd.solve(as_rows, polish=True), rpd.solve(problem, tol=1e-9, max_epochs=2000, backend=backend)
+    assert found.converged.all()
+    assert_close(found.x, exact.x, rtol=0, atol=1e-4)
+    gradients = [torch.autograd.grad(solution.x.square().sum() + solution.x[1], c) for solution in (found, exact)]
+    assert_close(*gradients, rtol=0, atol=1e-4)
+
+
 def test_a_quadratic_beside_groups_and_in_float32():
     F, b, _, _ = least_squares()
     exact = rpd.solve(rpd.Problem(F, fn.SquaredL2(center=b), fn.Simplex()), polish=True)

@@ -78,7 +78,7 @@ def fixed_point_steps(saddle: Saddle, x: Tensor, y: Tensor) -> tuple[Tensor, Ten
     balance = ratio.clamp(curvature, most)
     balance = torch.where(balance > 0, balance, 1.0).detach()
     columns = columns * balance
-    if isinstance(saddle.h, Smooth) and all([part.group == 1 for part, _, _ in saddle.h.inner.parts(n)]):
+    if isinstance(saddle.h, Smooth) and saddle.h.group == 1:
         columns = columns.maximum(saddle.h.diagonal().detach())
     return columns, rows / balance
 

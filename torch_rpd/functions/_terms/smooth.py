@@ -115,7 +115,10 @@ class Smooth(Term):
     """inner(v) + s(v), where s is the sum of the `summands`. A step takes s by its gradient, and is shorter by L."""
 
     def __init__(self, inner: Term, summands: tuple[QuadraticForm | UserSmooth, ...], zeros: Tensor) -> None:
-        self.inner, self.summands, self.zeros, self.group = inner, summands, zeros, 1
+        self.inner, self.summands, self.zeros = inner, summands, zeros
+        # A step must be constant in each group of the inner term. Groups of several sizes count as one of all entries.
+        first, *others = [part.group for part, _, _ in inner.parts(zeros.shape[-1])] or [1]
+        self.group = first if all([group == first for group in others]) else zeros.shape[-1]
         self.is_quadratic_form = all([isinstance(s, QuadraticForm) for s in summands])
         self._origin: Tensor | None = None
 
@@ -148,7 +151,7 @@ class Smooth(Term):
 
     def step(self, v: Tensor, gradient: Tensor, t: Tensor) -> Tensor:
         slope, bound = self.gradient(v), self._total("bound", self.origin())
-        if bound.dim() and any([part.group > 1 for part, _, _ in self.inner.parts(v.shape[-1])]):
+        if bound.dim() and self.group > 1:
             bound = bound.amax(-1, keepdim=True)
         if not all([summand.is_bound_known for summand in self.summands]):
             bound = bound + self._shortfall(v, gradient, slope, t, bound)
