@@ -1,6 +1,7 @@
 """QPLayer with its default settings on QPs from applications, forward and backward, beside other layers.
 
-python -m experiments.benchmarks.applications [--rows 'sudoku*'] [--seeds 0 1] [--dtype float32] [--cache DIR] [--plot FILE]
+python -m experiments.benchmarks.applications [--rows 'sudoku*'] [--seeds 0 1] [--dtype float32]
+    [--cache DIR] [--plot FILE]
 
 One thread. Gradients go to q, to batched right-hand sides and to the matrices that the application trains. A peer runs
 in its loosest setting that meets the targets, or else in its default one. A time is the median over the seeds, and an
