@@ -24,7 +24,8 @@ _MOST_NUMBERS = 2**28
 _MOST_COST, _MOST_PASSES = 3e8, 1e3
 # Where the factor is sparse, the problem is large and the epochs are slow too.
 _MOST_SPARSE_COST = 3e9
-# Beside its products, each entry of a sparse Gram matrix and of its factor costs a short loop.
+# Beside its products, each entry of a sparse Gram matrix and of its factor costs a short loop. That only
+# decides between it and a sparse factor: counted in the cost, it would put the finish off and save no time.
 _GRAM_ENTRY_COST = 20.0
 # A sparse multiplication in units, the solves that go with a factorisation, and the analysis for each entry and line.
 SPARSE_COST, _SOLVES, ANALYSIS_COST = 2.0, 3.0, 300.0
@@ -98,23 +99,21 @@ def _compiled_choice(host: "HostProblem", is_rough: bool, groups: list[tuple[int
     order, passes = min(m, n), 10 * (entries + (Q.record.entries if Q else 0)) + 100 * (m + n) + of_groups
     if Q is None and order * order < _MOST_NUMBERS / 4:
         products = order * (3 * entries if is_sparse else entries / 2) / 4 + order**3 / 15
-        dense = Choice(
-            products / _OWN_SPEED + passes + (_GRAM_ENTRY_COST * order * order / 2 if is_sparse else 0),
-            is_compiled=True,
-        )
+        dense = Choice(products / _OWN_SPEED + passes, is_compiled=True)
+    rival = dense.cost + (_GRAM_ENTRY_COST * order * order / 2 if is_sparse else 0)
     least = passes + SPARSE_COST * (1 + _SOLVES) * (2 * entries + 10 * (m + n))
     if groups and is_rough:
         # Only the patterns say whether the groups fit, and a rough choice is made again if it is sparse.
         return Choice(min(dense.cost, least) if is_sparse or Q else dense.cost, True, True)
-    if dense.cost <= least or not (is_sparse or Q):
+    if rival <= least or not (is_sparse or Q):
         return dense
     if is_rough:
         return Choice(least + ANALYSIS_COST * (entries + m + n) / max(host.count, 1), True, True)
-    found = analyse(A, Q, min(dense.cost, 10 * _MOST_SPARSE_COST) / SPARSE_COST)
+    found = analyse(A, Q, min(rival, 10 * _MOST_SPARSE_COST) / SPARSE_COST)
     if found is None or found.size > _MOST_NUMBERS:
         return dense
     sparse = Choice(passes + SPARSE_COST * (found.factor_cost + _SOLVES * found.solve_cost), True, True, found)
-    return sparse if sparse.cost < dense.cost else dense
+    return sparse if sparse.cost < rival else dense
 
 
 def choose_factor(
