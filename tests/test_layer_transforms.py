@@ -128,6 +128,7 @@ class Recorder(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@needs_recent_torch
 def test_custom_ops_pass_opcheck(backend, monkeypatch):
     with monkeypatch.context() as patch, Recorder() as recorder:
         patch.setattr(torch.compiler, "is_compiling", lambda: True)
