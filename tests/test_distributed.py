@@ -384,3 +384,15 @@ def test_a_killed_job_gives_an_error_and_its_restart_ends_at_the_same_optimum(cr
     assert torch.allclose(first["x"], unbroken.x, atol=1e-4)
     assert torch.allclose(first["x"], reference_solution(logistic()).x, atol=1e-4)
     assert first["epochs"] > saved
+
+
+@pytest.mark.filterwarnings("ignore::torch_rpd.AccuracyWarning")
+@pytest.mark.parametrize(("upper", "status"), [(0.9, "infeasible"), (1.1, "unbounded")])
+def test_a_direction_of_descent_is_unbounded_only_if_the_shards_have_a_common_point(upper, status):
+    rows, c = torch.tensor([[0.0, 1, 1], [-1, 1, 0]]).double(), torch.tensor([-1000.0, 0, 0]).double()
+
+    def task(rank, group):
+        f = fn.Box(upper=torch.tensor([upper, 0])) if rank else fn.Box(1.0)
+        return rpd.distributed.solve(rpd.Problem(rows[: 1 + rank], f, fn.Linear(c)), group=group).status
+
+    assert on_ranks(2, task, in_memory=True) == [status, status]

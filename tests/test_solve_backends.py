@@ -63,3 +63,22 @@ def test_two_rows_that_contradict_each_other_are_recognised_early(backend):
         solution = rpd.solve(rpd.Problem(torch.ones(2, 1, dtype=torch.float64), f), backend=backend, max_epochs=10_000)
     assert solution.status == "infeasible"
     assert solution.epochs < 2000
+
+
+DESCENTS = {
+    "linear": lambda c: fn.Linear(c),
+    "bounds": lambda c: fn.Linear(c) + fn.Box(0.0),
+    "cone": lambda c: fn.Linear(c) + fn.SecondOrderCone(),
+    "quadratic": lambda c: fn.Quadratic(torch.diag(torch.tensor([0.0, 1, 1], dtype=c.dtype)), c),
+}
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@pytest.mark.parametrize("name", DESCENTS)
+def test_a_direction_of_descent_without_a_feasible_point_is_infeasible(name, backend):
+    """The objective falls along x₁. The rows ask for 1 ≤ x₂ + x₃ ≤ b and x₂ ≤ x₁."""
+    rows, c = torch.tensor([[0.0, -1, -1], [0, 1, 1], [-1, 1, 0]]).double(), torch.tensor([-1000.0, 0, 0]).double()
+    sides = torch.tensor([[-1, 0.9, 0], [-1, 1.1, 0]]).double()
+    with pytest.warns(rpd.AccuracyWarning):
+        solution = rpd.solve(rpd.Problem(rows, fn.Box(upper=sides), DESCENTS[name](c)), backend=backend)
+    assert solution.status == ["infeasible", "unbounded"]

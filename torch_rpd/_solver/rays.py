@@ -9,7 +9,9 @@ from torch import Tensor
 from .._problem.measure import AT_HAND, Lines
 from .._problem.problem import Saddle
 from .._support.tensors import divide, largest
-from ..functions._terms import Term
+from ..functions._terms import Family, Term
+from ..functions._terms.combined import Stack, Tilted
+from ..functions._terms.smooth import prox_part
 
 # A ray counts if it rules out every point up to this many times the size of the problem's own numbers.
 _REACH = 1e6
@@ -17,6 +19,8 @@ _REACH = 1e6
 _PROMISING = 2.0
 # The correction takes this many passes, each of at most so many conjugate gradient steps.
 _PASSES, _MOST_STEPS = 6, 100
+# The test of feasibility may take so many epochs, and this multiple of those that led to the ray.
+_FEASIBILITY_EPOCHS, _FEASIBILITY_GROWTH = 5000, 20
 
 
 class _Side(NamedTuple):
@@ -92,3 +96,23 @@ class RayWatch:
             unbounded = unbounded | _separates(self.h, self.J, x - x_before, y, suspects & ~infeasible & ~unbounded)
         self.earlier = x, y
         return infeasible, unbounded & ~infeasible
+
+
+def _ridge_on_domain(term: Term) -> Term:
+    if isinstance(term, Family):
+        return Family(0.0, 0.0, 1.0, *term.domain())
+    return Tilted(term.inner if isinstance(term, Tilted) else term, 1.0, 0.0)
+
+
+def feasibility_problem(saddle: Saddle) -> Saddle:
+    """One with the same constraints and a strongly convex h.
+
+    A ray in x shows only that the dual is infeasible. The problem is then unbounded if this one has a solution.
+    """
+    parts = prox_part(saddle.h).parts(saddle.A.shape[1])
+    terms, sizes = [_ridge_on_domain(term) for term, _, _ in parts], [stop - start for _, start, stop in parts]
+    return saddle._replace(h=Stack.joining(terms, sizes, saddle.prototype))
+
+
+def feasibility_epochs(spent: float, max_epochs: float) -> float:
+    return min(_FEASIBILITY_EPOCHS + _FEASIBILITY_GROWTH * float(spent), max_epochs)

@@ -3,21 +3,38 @@
 import time
 from collections.abc import Callable
 
+import numpy as np
 import torch
 
 from .._problem.options import Options, Settings
-from .._problem.packed import Packed
+from .._problem.packed import Packed, pack_problem
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Status, Verdict
 from .._support.tensors import count_items, to_numpy
 from .control import CERTIFICATE_FIELDS
 from .forms import FormedRun, Start
+from .rays import feasibility_epochs, feasibility_problem
 
 
 def _of_no_items(saddle: Saddle) -> Outcome:
     (m, n), batch, new = saddle.A.shape, saddle.batch, saddle.prototype.new_empty
     verdict = Verdict(new(batch, dtype=torch.int64), new(batch), new(*batch, CERTIFICATE_FIELDS))
     return Outcome(new(*batch, n), new(*batch, m), verdict, True)
+
+
+def _test_feasibility(saddle: Saddle, controls: np.ndarray, options: Options, seed: int) -> None:
+    """Correct the status of the items that seem unbounded, but have no feasible point."""
+    items = (controls["status"] == Status.UNBOUNDED) & controls["known"]["has_constraints"]
+    if not items.any():
+        return
+    problem, epochs = (
+        feasibility_problem(saddle),
+        feasibility_epochs(controls["epochs"][items].max(), options.max_epochs),
+    )
+    options = Options(options.tol, options.backend, max_epochs=epochs, max_time=options.max_time, polish=False)
+    mask = torch.from_numpy(items)
+    status = run_to_end(problem, pack_problem(problem), None, options, seed, items=mask).verdict.status
+    controls["status"][items & (to_numpy(status).reshape(-1) == Status.INFEASIBLE)] = Status.INFEASIBLE
 
 
 def run_to_end(
@@ -49,6 +66,9 @@ def run_to_end(
         if is_running and time.monotonic() - began > options.max_time:
             run.stop(Status.MAX_TIME)
         is_running = is_running and (run.is_on_dual or bool(run.run.is_running().any()))
+        if not is_running and Status.UNBOUNDED.value in run.run.controls["status"]:
+            left = options.max_time - (time.monotonic() - began)
+            _test_feasibility(saddle, run.run.controls, options._replace(max_time=left), seed)
         if watch is not None:
             watch(run, not is_running)
     outcome = run.outcome()

@@ -17,6 +17,7 @@ from .._problem.devices import lowered_and_checked
 from .._problem.options import Settings
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, RUNNING, Solution, Status, Verdict, starting_point
+from .._solver.rays import feasibility_epochs, feasibility_problem
 from .._support.checks import AccuracyWarning, check_count, check_positive
 from .._support.modes import full_precision
 from ..functions._terms import Family
@@ -78,6 +79,16 @@ class _Job:
         (epochs, rounds), (_, tau, _, w) = self.counts(), self.run.step_sizes()
         sharers, chunks = self.backend.shares()
         return Progress(rounds, epochs, solution, tau * sharers, chunks * w, w)
+
+
+def _is_infeasible(job: _Job, settings: Settings, backend: str, deadline: float) -> bool:
+    """For a job that seems unbounded."""
+    problem, epochs = feasibility_problem(job.saddle), feasibility_epochs(job.control["epochs"], settings.max_epochs)
+    begun = _beginning(problem, job.team, None, None)
+    test = _Job(problem, job.team, settings._replace(max_epochs=epochs), backend, begun)
+    while test.run.advance(True) and not job.team.gather(time.monotonic() > deadline).any():
+        pass
+    return test.control["status"] == Status.INFEASIBLE
 
 
 def _lowered(problem: Any, backend: str) -> Saddle:
@@ -143,7 +154,8 @@ def solve(
             require_agreement(saddle, team, tol=tol, max_epochs=max_epochs)
             stored = None if path is None else _checkpoint.read(path, saddle.A.shape[1])
             begun = _beginning(saddle, team, start, stored)
-            job, is_running, reported = _Job(saddle, team, Settings(tol, max_epochs, 0, True), backend, begun), True, 0
+            settings = Settings(tol, max_epochs, 0, True)
+            job, is_running, reported = _Job(saddle, team, settings, backend, begun), True, 0
             is_watched = bool(team.gather(callback is not None).any())
             while is_running:
                 is_running, now = job.run.advance(True), time.monotonic()
@@ -151,6 +163,9 @@ def solve(
                 if is_late and is_running:
                     job.run.stop(job.run.is_running(), Status.MAX_TIME)
                     is_running = False
+                has_ray = job.control["status"] == Status.UNBOUNDED and job.control["known"]["has_constraints"]
+                if has_ray and _is_infeasible(job, settings, backend, began + max_time):
+                    job.control["status"] = Status.INFEASIBLE
                 if should_save and is_running:
                     if path is not None:
                         _checkpoint.write(path, job.checkpoint(*job.backend.iteration.last()[:2]))
