@@ -277,3 +277,23 @@ def test_an_empty_batch_has_gradients():
     c, G = torch.zeros(0, 4, requires_grad=True), torch.ones(3, 4, requires_grad=True)
     ProjectionLayer()(c, G, torch.ones(3)).sum().backward()
     assert c.grad.shape == (0, 4) and not G.grad.any()
+
+
+@on_each_backend
+@pytest.mark.parametrize("place", ["h", "f"])
+def test_an_objective_that_a_slight_violation_brings_to_its_floor_is_not_certified(place, backend):
+    """min x₂ subject to x₁ = 1e5, x₁ + x₂ = 1e5 + 1 and x ≥ 0. With x₂ = 0, the rows are off by 5e-6 of x."""
+    A, b, start = tensor([[1, 0], [1, 1], [0, 1]]), tensor([1e5, 1e5 + 1]), (tensor([1e5 + 0.5, 0]), None)
+    f = fn.Concat([fn.Box(b, b), fn.L1(float(place == "f"))], [2, 1])
+    problem = rpd.Problem(A, f, fn.Linear(tensor([0, place == "h"])) + fn.Box(0.0))
+    for given in (None, start):
+        solution = rpd.solve(problem, start=given, polish=False, backend=backend)
+        assert solution.converged and solution.objective == pytest.approx(1, rel=1e-3)
+
+
+@on_each_backend
+def test_a_problem_of_nothing_but_constraints_needs_only_tol(backend):
+    A, x = (torch.from_numpy(np.random.default_rng(0).normal(size=shape)) for shape in ((20, 60), 60))
+    problem = rpd.Problem(A, fn.Box(A @ x.abs(), A @ x.abs()), fn.Box(0.0))
+    solution = rpd.solve(problem, tol=1e-3, polish=False, backend=backend)
+    assert solution.converged and 1e-8 < solution.residual <= 1e-3

@@ -56,6 +56,7 @@ class Constants(NamedTuple):
     squared_norm: float  # of A, Frobenius
     offsets: float  # the magnitude of the constants in h and J
     has_constraints: bool  # whether f is infinite anywhere
+    has_objective: bool  # false if there are constraints, and all points that meet them are equally good
     x_cold: float  # the root mean square of the cold start
     y_cold: float
     least_f: float  # −J(y) at the cold start: as a rule, the minimum of f
@@ -69,7 +70,7 @@ def rounding_level(eps: Any) -> Any:
 
 
 def repair_level(eps: Any) -> Any:
-    """A dual residual below this is left as it is. Under a tiny L1 weight, rounding alone would spoil its repair."""
+    """A residual below this counts as none. Under a tiny L1 weight, rounding alone would spoil the repair of y."""
     return max(16 * eps, 1e-9)
 
 
@@ -132,6 +133,7 @@ def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any
     """
     objective, dual = x.value + y.conjugate, -dual_y.value - dual_x.conjugate
     gap = objective - dual + y.excess + dual_x.excess
+    primal_residual = residual(y, x, known.columns, known.x_cold, known)
     dual_residual = residual(dual_x, dual_y, known.rows, known.y_cold, known)
 
     # Where y tends to 0 its relative residual does not, but then y = 0 itself closes the gap. Nothing in this test
@@ -142,6 +144,9 @@ def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any
     # An x that has run off has rounding errors of any size, and they excuse no loss above that of the cold start.
     noise = where(y.conjugate - known.least_f <= 2 * known.cold_loss + resolution, noise, 0.0)
     closes = (objective - known.least_objective <= resolution + noise) & (resolution + noise < math.inf)
+    # y = 0 puts no price on a violation, and x may be at the floor only because of one, however small beside x.
+    is_doubtful = closes & known.has_objective & (primal_residual > repair_level(known.eps))
+    closes = closes ^ is_doubtful
     gap, dual = where(closes, objective - known.least_objective, gap), where(closes, known.least_objective, dual)
     gap, dual_residual = where(gap < 0, 0.0, gap), where(closes, 0.0, dual_residual)
 
@@ -159,7 +164,8 @@ def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any
     negligible = resolution + noise + rounding_level(known.eps) * (coupling + products)
     is_zero = (size <= negligible) & (gap <= negligible) & (negligible < math.inf)
     relative = where(is_zero, known.eps * ratio(gap, negligible, 0.0), relative)
-    return objective, dual, gap, relative, residual(y, x, known.columns, known.x_cold, known), dual_residual
+    relative = where(is_doubtful, 1.0, relative)
+    return objective, dual, gap, relative, primal_residual, dual_residual
 
 
 def allows_repair(lower: Any, upper: Any) -> tuple[Any, Any]:

@@ -132,6 +132,11 @@ class Term:
         """Whether g is known, without reading a tensor, to be nothing but a quadratic."""
         return False
 
+    def varies(self) -> Tensor | bool:
+        """By entry, whether g is more than an indicator and a constant."""
+        left, right, curvature = self.outline()[:3]
+        return (curvature != 0) | ((left != 0) & (left > -INF)) | ((right != 0) & (right < INF))
+
     # The paper's schedules need the next five.
 
     def maximizer(self, slope: Tensor) -> Tensor:
