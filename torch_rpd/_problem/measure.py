@@ -47,6 +47,15 @@ class Lines:
 AT_HAND = Lines()
 
 
+def has_objective(saddle: Saddle, rows: Lines) -> Tensor:
+    """By item, whether h or f is more than an indicator and a constant. h must have no smooth part."""
+    masks = saddle.h.varies(), saddle.J.conjugate().varies()
+    of_h, of_f = (
+        like(mask, saddle.prototype) if isinstance(mask, bool) else torch.atleast_1d(mask).sum(-1) for mask in masks
+    )
+    return of_h + rows.totals(of_f * bool(saddle.A.shape[0]))[0] > 0
+
+
 class Point(NamedTuple):
     """x and y in the domains of h and J, with Ax, −Aᵀy, h(x) and J(y)."""
 
@@ -118,13 +127,6 @@ class Certifier:
         value, product = self.smooth.smooth_value(at.x), (gradient * at.x).sum(-1)
         return with_smooth_part(x, value, product, largest(size / self.h.norms)), y
 
-    def _has_objective(self) -> Tensor:
-        masks = self.saddle.h.varies(), self.saddle.J.conjugate().varies()
-        of_h, of_f = (
-            like(mask, self.offsets) if isinstance(mask, bool) else torch.atleast_1d(mask).sum(-1) for mask in masks
-        )
-        return (of_h + self.rows.totals(of_f * bool(self.saddle.A.shape[0]))[0] > 0) | (self.smooth is not None)
-
     def _constants(self, at: Point, eps: float) -> Any:
         """A user's function shows its conjugate only near a given point, so with one these are found anew for each."""
         y, own = self.saddle.J.nearest(self.y_cold + torch.zeros_like(at.y), at.image)
@@ -140,7 +142,8 @@ class Certifier:
             torch.finfo(at.x.dtype).eps,
             float(self.J.count),
             float(self.h.count),
-            *[self.h.squared_norms.sum(-1), self.offsets, self.constraints > 0, self._has_objective()],
+            *[self.h.squared_norms.sum(-1), self.offsets, self.constraints > 0],
+            has_objective(self.saddle, self.rows) | (self.smooth is not None),
             *[root(self.x_cold.square().mean(-1)), root(y_squares / max(self.J.count, 1))],
             *[-own, torch.where(is_feasible, -own - conjugate, -INF), (loss + own).detach().abs().nan_to_num(0, 0)],
         ]

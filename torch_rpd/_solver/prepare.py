@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from .._problem.certificate import allows_repair
-from .._problem.measure import AT_HAND, Lines
+from .._problem.measure import AT_HAND, Lines, has_objective
 from .._problem.options import Settings
 from .._problem.problem import Saddle
 from .._problem.solution import RUNNING
@@ -143,12 +143,6 @@ def _classify(controls: np.ndarray, h: _Survey, J: _Survey, m: int, n: int, rows
     return free if free is not False and free.any() else False
 
 
-def _has_objective(saddle: Saddle, rows: Lines) -> Any:
-    masks = saddle.h.varies(), saddle.J.conjugate().varies()
-    of_h, of_f = (_any(on_host(mask, saddle.batch)) for mask in masks)
-    return of_h | (rows.totals(of_f & (saddle.A.shape[0] > 0))[0] > 0)
-
-
 def _common_curvature(controls: np.ndarray, h: _Survey, free: Any) -> np.ndarray:
     """λ for the items whose h is λ/2·‖x‖² + linear, but for the intercepts; else 0."""
     if not isinstance(h.curvature, np.ndarray):
@@ -231,7 +225,7 @@ def prepare(
     controls["free"] = -1
     free = _classify(controls, h, J, m, n, rows)
     is_evident = smooth is not None or np.all(h.quadratic > 0) or not controls["known"]["has_constraints"].any()
-    controls["known"]["has_objective"] = is_evident or _has_objective(saddle, rows)
+    controls["known"]["has_objective"] = is_evident or _any(on_host(has_objective(saddle, rows)[..., None], batch))
     is_matrix, row_squares, column_squares = isinstance(A, (Dense, Sparse, WithIntercept)), *products.squared_norms()
     entries = (A._tensors()[0].numel() // max(count_items(A.batch_shape), 1)) if is_matrix else 0
     counts = products.column_counts() + np.zeros((1, n))
