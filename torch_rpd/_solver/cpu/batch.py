@@ -22,6 +22,7 @@ from .. import rules
 from ..control import CERTIFICATE_FIELDS
 from ..prepare import Setup
 from . import epochs, factored
+from .factored_lines import LINE_SLOTS
 from .items import Memory, load_routines, solve_items
 from .memory import (
     ANCHOR,
@@ -109,7 +110,7 @@ class CpuBackend:
             function.load()
         count, reduced = len(controls), self.presolve.reduced
         length = padded_length(len(reduced.is_family))
-        shapes = (factored.LINE_SLOTS, length), (SLOTS, length), (self.presolve.analysis.size,)
+        shapes = (LINE_SLOTS, length), (SLOTS, length), (self.presolve.analysis.size,)
         lines, tables, factors = aligned_together(*[(count, *shape) for shape in shapes], allocate=self.allocate)
         self.memory = self.memory._replace(lines=lines, line_tables=tables, factors=factors, reduced=reduced)
         controls["factor_cost"], controls["solve_cost"] = self.presolve.costs()
