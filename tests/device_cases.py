@@ -11,7 +11,7 @@ from torch.testing import assert_close
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd import layers, schedules
-from torch_rpd._solver.slabs import column_gram, gathered, row_gram
+from torch_rpd._torch.slabs import column_gram, gathered, row_gram
 from torch_rpd.operators._convert import as_operator
 from torch_rpd.operators._sparse import Sparse
 

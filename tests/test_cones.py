@@ -11,8 +11,10 @@ from torch.testing import assert_close
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._kernels.cpu import pieces, terms
-from torch_rpd._kernels.cpu.compiling import kernel
+from torch_rpd._cpu.terms import Buffer, pieces
+from torch_rpd._cpu.terms.pieces import Pieces
+from torch_rpd._native.annotations import Table
+from torch_rpd._native.routines import entry_point
 from torch_rpd.functions._terms import cone as cone_terms
 from torch_rpd.functions._terms.packed import pack
 
@@ -45,8 +47,8 @@ def uneven(size):
     return torch.cat([grid[grid.abs().amax(-1) >= 0.3], normal(1500, size) * (3 * normal(1500, size, seed=1)).exp()])
 
 
-@kernel
-def step_twice(layout, table, table_grad, buffer):
+@entry_point
+def step_twice(layout: Pieces, table: Table, table_grad: Table, buffer: Table) -> None:
     """The second step starts from the roots of the first."""
     pieces.step_pieces(layout, table, 0, table.shape[1], buffer, True)
     pieces.reverse_pieces(layout, table, table_grad, 0, table.shape[1], buffer)
@@ -55,11 +57,11 @@ def step_twice(layout, table, table_grad, buffer):
 def compiled_polar(cone, v, grad, guess=math.nan):
     """The kernel's projection of each row on the polar cone, and its Jacobian's product with `grad`."""
     packed = pack(cone._lower(v.numel(), v).conjugate(), v.numel())
-    table, buffer = packed.table(v).contiguous().numpy(), np.zeros((pieces.BUFFER_ROWS, v.numel()))
-    buffer[terms.POINT], buffer[pieces.NEXT_GRAD] = v.flatten(), grad.flatten()
-    buffer[pieces.INVERSE_STEP], buffer[terms.LOGIT] = 1, guess
+    table, buffer = packed.table(v).contiguous().numpy(), np.zeros((Buffer.COUNT, v.numel()))
+    buffer[Buffer.POINT], buffer[Buffer.NEXT_GRAD] = v.flatten(), grad.flatten()
+    buffer[Buffer.INVERSE_STEP], buffer[Buffer.ALSO_SAVED] = 1, guess
     step_twice(pieces.as_records(packed.pieces), table, np.zeros_like(table), buffer)
-    return [torch.tensor(buffer[row]).view_as(v) for row in (pieces.NEXT, terms.POINT_GRAD)]
+    return [torch.tensor(buffer[row]).view_as(v) for row in (Buffer.NEXT, Buffer.POINT_GRAD)]
 
 
 def torch_polar(cone, v, grad):

@@ -21,9 +21,9 @@ from scipy import sparse
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._problem.certificate import Certificate
+from torch_rpd._formulas.certificate import Certificate
 from torch_rpd._problem.measure import certify
-from torch_rpd._solver import metric, metric_steps
+from torch_rpd._torch import metric, metric_steps
 from torch_rpd.distributed import _checkpoint, _rounds, _shard, _team, solve
 
 TESTS = Path(__file__).parent

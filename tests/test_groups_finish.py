@@ -9,10 +9,12 @@ from torch.testing import assert_close
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._kernels.cpu.compiling import Table, entry_point
-from torch_rpd._kkt import tensors
-from torch_rpd._kkt.cpu import batch, eigen
-from torch_rpd._kkt.cpu.eigen import diagonalise
+from torch_rpd._cpu.linalg import eigen
+from torch_rpd._cpu.linalg.eigen import Eigen, diagonalise
+from torch_rpd._cpu.newton import batch
+from torch_rpd._native.annotations import Table
+from torch_rpd._native.routines import entry_point
+from torch_rpd._torch import newton as tensors
 
 
 def _diagonalise(table: Table, order: int) -> None:
@@ -29,9 +31,9 @@ def test_the_eigenvectors_are_orthogonal_and_give_the_matrix_back(order, spectru
     values = {"distinct": random.random(order), "projector": k % 2, "low rank": np.where(k < 2, k, 0.3)}
     values = (values | {"zero": 0 * k, "graded": 0.1**k})[spectrum]
     basis, table = np.linalg.qr(random.normal(size=(order, order))).Q, np.zeros(eigen.table_shape(order))
-    table[eigen.FIRST_ROW :][:order, :order] = matrix = basis * values @ basis.T
+    table[Eigen.FIRST_ROW :][:order, :order] = matrix = basis * values @ basis.T
     _diagonalise(table, order)
-    found, vectors = table[eigen.VALUES, :order], table[eigen.FIRST_ROW + order :, :order]
+    found, vectors = table[Eigen.VALUES, :order], table[Eigen.FIRST_ROW + order :, :order]
     np.testing.assert_allclose(np.sort(found), np.sort(values), atol=2e-14)
     np.testing.assert_allclose(vectors @ vectors.T, np.eye(order), atol=2e-14)
     np.testing.assert_allclose(vectors.T * found @ vectors, matrix, atol=2e-14)

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import torch_rpd as rpd
 from torch_rpd import schedules
-from torch_rpd._support import threads
+from torch_rpd._native import threads
 from torch_rpd._unrolled import run as unrolling
 
 SELF_CONJUGATE = ["Zero", "Linear", "SquaredL2", "L1", "Box", "Box, equality", "Hinge", "Pinball", "Conjugate of L1"]

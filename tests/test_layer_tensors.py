@@ -5,8 +5,6 @@ import io
 import itertools
 import os
 import pickle
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -270,22 +268,6 @@ def test_works_in_a_forked_data_loader_worker():
     expected = [solve_on_two_threads([seed]) for seed in range(2)]
     options = {"num_workers": 1, "multiprocessing_context": "fork", "timeout": 120}
     assert_close(list(torch.utils.data.DataLoader(range(2), collate_fn=solve_on_two_threads, **options)), expected)
-
-
-def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
-    # A file in place of each cache folder stops root too, which permissions would not.
-    (tmp_path / "__pycache__").touch()
-    (tmp_path / "script.py").write_text(
-        "from torch_rpd._kernels.cpu.compiling import kernel\n"
-        "@kernel\n"
-        "def double(v):\n"
-        "    return 2 * v\n"
-        "print(double(21), double.stats.cache_path)"
-    )
-    blocked = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(tmp_path / "__pycache__"))
-    environment = os.environ | blocked | {"PYTHONPATH": os.pathsep.join(sys.path)}
-    result = subprocess.run([sys.executable, tmp_path / "script.py"], env=environment, capture_output=True, text=True)
-    assert result.stdout.split() == ["42", "None"], result.stderr
 
 
 A, B = torch.ones(4, 3), torch.ones(4)

@@ -6,7 +6,8 @@ import torch
 import torch_rpd as rpd
 from experiments.benchmarks.balance import error_by_factor
 from torch_rpd import functions as fn
-from torch_rpd.schedules._blockwise import block_steps, default_balance
+from torch_rpd.schedules._balance import default_balance
+from torch_rpd.schedules._blockwise import block_steps
 
 # Each states one problem with x in units of `u` and the objective in units of `k`, given A/u.
 KINDS = {

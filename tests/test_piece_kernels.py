@@ -6,12 +6,15 @@ import torch
 from function_cases import CASES
 from function_cases import SIZE as CASE_SIZE
 
-from torch_rpd._kernels.cpu import pieces, terms
-from torch_rpd._kernels.cpu.compiling import kernel
-from torch_rpd._kernels.cpu.terms.roots import solve_exponential, solve_sigmoid
+from torch_rpd._cpu.terms import Buffer, pieces
+from torch_rpd._cpu.terms.pieces import Pieces
+from torch_rpd._cpu.terms.roots import solve_exponential, solve_sigmoid
+from torch_rpd._formulas.pieces import Param, Piece
+from torch_rpd._native.annotations import Table
+from torch_rpd._native.routines import entry_point
 from torch_rpd.functions._terms import base
 from torch_rpd.functions._terms import packed as tables
-from torch_rpd.functions._terms.packed import PackedTerm, Piece
+from torch_rpd.functions._terms.packed import PackedTerm
 
 KINDS = ["FAMILY", "QUADRATIC", "LOGISTIC", "POISSON", "SOFTMAX", "SIMPLEX", "ENTROPY_SIMPLEX", "BALL"]
 CONES = {"SECOND_ORDER_CONE": 4, "EXPONENTIAL_CONE": 3, "POWER_CONE": 3, "PSD_CONE": 6}
@@ -19,19 +22,19 @@ KINDS += CONES
 GROUP, SIZE = 4, 96
 
 
-@kernel
-def step(layout, table, start, stop, buffer):
+@entry_point
+def step(layout: Pieces, table: Table, start: int, stop: int, buffer: Table) -> None:
     pieces.step_pieces(layout, table, start, stop, buffer, False)
 
 
-@kernel
-def reverse(layout, table, table_grad, start, stop, buffer):
+@entry_point
+def reverse(layout: Pieces, table: Table, table_grad: Table, start: int, stop: int, buffer: Table) -> None:
     pieces.step_pieces(layout, table, start, stop, buffer, False)
     pieces.reverse_pieces(layout, table, table_grad, start, stop, buffer)
 
 
-@kernel
-def evaluate(layout, table, buffer, of_conjugate):
+@entry_point
+def evaluate(layout: Pieces, table: Table, buffer: Table, of_conjugate: bool) -> float:
     return pieces.evaluate_pieces(layout, table, 0, table.shape[1], buffer, of_conjugate)
 
 
@@ -43,9 +46,13 @@ def term(layout, table):
     return PackedTerm.of_table(tuple(layout), table).term(table)
 
 
-@kernel
+@entry_point
+def root(c: float, goal: float, of_sigmoid: bool) -> float:
+    return solve_sigmoid(c, goal) if of_sigmoid else solve_exponential(c, goal)
+
+
 def roots(c, goal):
-    return solve_exponential(c, goal), solve_sigmoid(c, goal)
+    return root(c, goal, False), root(c, goal, True)
 
 
 def draw(name, wrappers, rng, ties=False, start=0):
@@ -74,13 +81,13 @@ def draw(name, wrappers, rng, ties=False, start=0):
     }.get(name, [positive])
     if name in CONES:
         slots = [real(), per_group([1.0, 2.0]) / 4][: 1 + (name == "POWER_CONE")]
-    table = np.zeros((tables.SLOTS, SIZE))
+    table = np.zeros((Param.COUNT, SIZE))
     table[: len(slots)] = slots
-    table[tables.TILT_CURVATURE], table[tables.TILT_SLOPE] = per_group([0.0, 1.0]), real()
+    table[Param.TILT_CURVATURE], table[Param.TILT_SLOPE] = per_group([0.0, 1.0]), real()
     point, gradient = abs(real()) if name == "ENTROPY_SIMPLEX" else real(), real()
     if ties:
         zero = slice(0, SIZE // 4)
-        point[zero] = gradient[zero] = table[tables.TILT_SLOPE, zero] = 0
+        point[zero] = gradient[zero] = table[Param.TILT_SLOPE, zero] = 0
         if name == "BALL" or name in CONES:
             table[int(name == "BALL"), zero] = 0
     return (
@@ -98,9 +105,9 @@ def compare(layout, table, inputs, start, stop, rng):
     table_grad, inputs_grad = torch.autograd.grad(expected, leaves, torch.tensor(result_grad))
 
     def fresh_buffer():
-        buffer = np.full((pieces.BUFFER_ROWS, size + 3), np.nan)
-        buffer[[terms.POINT, pieces.GRADIENT, pieces.INVERSE_STEP], : stop - start] = inputs[:, start:stop]
-        buffer[pieces.NEXT_GRAD, : stop - start] = result_grad
+        buffer = np.full((Buffer.COUNT, size + 3), np.nan)
+        buffer[[Buffer.POINT, Buffer.GRADIENT, Buffer.INVERSE_STEP], : stop - start] = inputs[:, start:stop]
+        buffer[Buffer.NEXT_GRAD, : stop - start] = result_grad
         return buffer
 
     def check(found, wanted):
@@ -108,13 +115,13 @@ def compare(layout, table, inputs, start, stop, rng):
 
     buffer = fresh_buffer()
     step(records(*layout), table, start, stop, buffer)
-    check(buffer[pieces.NEXT, : stop - start], expected)
+    check(buffer[Buffer.NEXT, : stop - start], expected)
 
     buffer, summed = fresh_buffer(), np.ones_like(table)
     reverse(records(*layout), table, summed, start, stop, buffer)
     check(summed - 1, table_grad)
     check(
-        buffer[[terms.POINT_GRAD, pieces.GRADIENT_GRAD, pieces.INVERSE_STEP_GRAD], : stop - start],
+        buffer[[Buffer.POINT_GRAD, Buffer.GRADIENT_GRAD, Buffer.INVERSE_STEP_GRAD], : stop - start],
         inputs_grad[:, start:stop],
     )
     assert np.isnan(buffer[:, stop - start :]).all()
@@ -140,11 +147,11 @@ def test_a_range_may_span_pieces_and_touches_nothing_else():
 def test_extreme_steps_match_and_have_finite_gradients(name, scale):
     piece, table, inputs = draw(name, 0, np.random.default_rng(1))
     inputs[2] *= scale
-    buffer, table_grad = np.ones((pieces.BUFFER_ROWS, SIZE)), np.zeros_like(table)
-    buffer[[terms.POINT, pieces.GRADIENT, pieces.INVERSE_STEP]] = inputs
+    buffer, table_grad = np.ones((Buffer.COUNT, SIZE)), np.zeros_like(table)
+    buffer[[Buffer.POINT, Buffer.GRADIENT, Buffer.INVERSE_STEP]] = inputs
     reverse(records(piece), table, table_grad, 0, SIZE, buffer)
     expected = term([piece], torch.tensor(table)).step(*torch.tensor(inputs))
-    np.testing.assert_allclose(buffer[pieces.NEXT], expected, rtol=1e-11, atol=1e-11)
+    np.testing.assert_allclose(buffer[Buffer.NEXT], expected, rtol=1e-11, atol=1e-11)
     assert np.isfinite(buffer).all() and np.isfinite(table_grad).all()
 
 
@@ -152,19 +159,19 @@ def test_extreme_steps_match_and_have_finite_gradients(name, scale):
 def test_a_group_norm_switches_groups_off_exactly(wrappers):
     piece, table, inputs = draw("BALL", wrappers, np.random.default_rng(3))
     table[0], table[1] = 1e3, 0
-    buffer = np.ones((pieces.BUFFER_ROWS, SIZE))
-    buffer[[terms.POINT, pieces.GRADIENT, pieces.INVERSE_STEP]] = inputs
+    buffer = np.ones((Buffer.COUNT, SIZE))
+    buffer[[Buffer.POINT, Buffer.GRADIENT, Buffer.INVERSE_STEP]] = inputs
     step(records(piece), table, 0, SIZE, buffer)
-    assert not buffer[pieces.NEXT].any()
+    assert not buffer[Buffer.NEXT].any()
 
 
 @pytest.mark.parametrize("name", KINDS[1:])
 def test_nan_comes_out_as_nan(name):
     piece, table, _ = draw(name, 0, np.random.default_rng(2))
-    buffer = np.ones((pieces.BUFFER_ROWS, SIZE))
-    buffer[pieces.GRADIENT, 0] = np.nan
+    buffer = np.ones((Buffer.COUNT, SIZE))
+    buffer[Buffer.GRADIENT, 0] = np.nan
     step(records(piece), table, 0, SIZE, buffer)
-    assert np.isnan(buffer[pieces.NEXT, 0]) and np.isfinite(buffer[pieces.NEXT, piece.group :]).all()
+    assert np.isnan(buffer[Buffer.NEXT, 0]) and np.isfinite(buffer[Buffer.NEXT, piece.group :]).all()
 
 
 @pytest.mark.parametrize("c", 10.0 ** np.arange(-30, 17, 2))
@@ -188,10 +195,10 @@ def test_every_function_is_packed_and_its_kernels_match_torch(name, is_conjugate
     # At a point and its slope, both values are finite, and add up to the product by Fenchel's equality.
     v = torch.tensor(inputs[0])
     point = lowered.resolve(v, torch.ones(1))
-    buffer, values = np.zeros((pieces.BUFFER_ROWS, CASE_SIZE)), []
+    buffer, values = np.zeros((Buffer.COUNT, CASE_SIZE)), []
     for of_conjugate, at in ((False, point), (True, v - point)):
-        buffer[terms.POINT] = at
+        buffer[Buffer.POINT] = at
         values.append(evaluate(records(*packed.pieces), table, buffer, of_conjugate))
-        np.testing.assert_allclose(buffer[pieces.NEXT], at, atol=1e-11)
+        np.testing.assert_allclose(buffer[Buffer.NEXT], at, atol=1e-11)
     np.testing.assert_allclose(values[0], lowered.nearest(point, v - point)[1], atol=1e-10)
     np.testing.assert_allclose(sum(values), point @ (v - point), atol=1e-10)

@@ -8,8 +8,8 @@ from torch.testing import assert_close
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._kkt import factors
-from torch_rpd._kkt.cpu import batch
+from torch_rpd._cpu.newton import batch
+from torch_rpd._torch import factors
 from torch_rpd.layers import LassoLayer, ProjectionLayer, QPLayer, SVMLayer, TVLayer
 
 on_each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])

@@ -1,6 +1,5 @@
 """The package as part of a process: the cache of kernels, threads, the command line and pickles."""
 
-import errno
 import os
 import pickle
 import subprocess
@@ -9,11 +8,8 @@ import sys
 import pytest
 import torch
 from layer_helpers import normal
-from numba.core.caching import IndexDataCacheFile
 from torch.testing import assert_close
 
-from torch_rpd._solver import rules
-from torch_rpd._solver.cpu import items
 from torch_rpd.layers import QPLayer
 
 
@@ -24,58 +20,12 @@ def python(*arguments, **variables):
     return result
 
 
-def test_a_layer_works_when_the_disk_is_too_full_to_save_a_kernel(monkeypatch, tmp_path):
-    refused = []
-
-    def refuse(*_):
-        refused.append(True)
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-
-    Q, (q, G, h) = torch.eye(4, dtype=torch.float64), normal((4,), (3, 4), (3,))
-    expected = QPLayer()(Q, q, G, h)
-    # One small kernel is forgotten, so the layer must compile it again, with an empty cache.
-    monkeypatch.setattr(rules.plan, "_variants", {})
-    items.load_routines.cache_clear()
-    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(IndexDataCacheFile, "_open_for_write", refuse)
-    assert_close(QPLayer()(Q, q, G, h), expected, rtol=0, atol=0)
-    assert refused
-
-
-TWO_KERNELS = """
-import logging, sys
-from torch_rpd._kernels.cpu.compiling import kernel
-
-logging.basicConfig(stream=sys.stdout, format="%(name)s %(levelname)s %(message)s")
-logging.getLogger("torch_rpd").setLevel(logging.DEBUG)
-
-@kernel
-def double(v):
-    return 2 * v
-
-@kernel
-def triple(v):
-    return 3 * v
-
-assert double(21) == triple(14)
-"""
-
-
-def test_compiling_is_announced_once_and_a_cached_run_is_silent(tmp_path):
-    script = tmp_path / "script.py"
-    script.write_text(TWO_KERNELS)
-    first, second = (python(script, NUMBA_CACHE_DIR=str(tmp_path / "cache")).stdout.splitlines() for _ in range(2))
-    assert len(first) == 1
-    assert first[0].startswith("torch_rpd WARNING") and "torch_rpd.precompile" in first[0]
-    assert second == []
-
-
 LATE_THREAD = """
 import threading
 import torch
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._support import threads
+from torch_rpd._native import threads
 
 torch.manual_seed(0)
 A, b = torch.randn(8, 60, 30, dtype=torch.float64), torch.randn(8, 60, dtype=torch.float64, requires_grad=True)

@@ -13,9 +13,10 @@ from torch.testing import assert_close
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd import operators
-from torch_rpd._kernels.cpu import team
-from torch_rpd._kkt import corrections, linearised
+from torch_rpd._implicit import corrections
+from torch_rpd._native.team import Board
 from torch_rpd._solver import forms
+from torch_rpd._torch import linearised
 
 
 def solve(problem, tol=1e-6, max_epochs=20_000, **options):
@@ -244,4 +245,4 @@ def test_threads_share_one_fit_reproducibly_and_in_about_as_many_epochs(is_spars
     alone, shared, again = found
     assert torch.equal(shared.x, again.x) and shared.epochs <= 2 * alone.epochs
     assert abs(shared.objective - alone.objective) <= max(shared.gap, alone.gap)
-    assert kernels[-1][0].problem.team.board[team.DONE] > 100
+    assert kernels[-1][0].problem.team.board[Board.DONE] > 100

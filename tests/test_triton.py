@@ -21,6 +21,7 @@ from triton_compiling import accesses_between_barriers, compile_launch, register
 import torch_rpd as rpd
 from torch_rpd import _kernels
 from torch_rpd import functions as fn
+from torch_rpd._formulas.pieces import Param, Piece
 from torch_rpd._kernels import cuda, verified
 from torch_rpd._kernels.cuda import resident, runs, streamed
 from torch_rpd._kernels.cuda.tiling import FUSED, RESIDENT, SPARSE, WIDE, choose_plan
@@ -29,7 +30,6 @@ from torch_rpd._support.blocks import Blocks
 from torch_rpd._unrolled.stepper import Stepper
 from torch_rpd.functions._logistic import LogisticDual
 from torch_rpd.functions._terms import Family
-from torch_rpd.functions._terms.packed import SLOTS, Piece
 from torch_rpd.operators._sparse import Sparse
 
 FAMILY, LOGISTIC = Family.kind, LogisticDual.kind
@@ -46,7 +46,7 @@ def test_kernels_match_the_torch_back_end(device):
 
 def blank(items, m, n, *, row_length=None, blocks=8, dtype=torch.float32, matrix_dtype=torch.float32, kind=LOGISTIC):
     """One epoch on meta tensors, which cannot be read."""
-    shapes = (1, SLOTS, n), (1, SLOTS, m), (1, m), (1, 1, 3), (1, 0), (items, 3 * n + m)
+    shapes = (1, Param.COUNT, n), (1, Param.COUNT, m), (1, m), (1, 1, 3), (1, 0), (items, 3 * n + m)
     matrix = torch.empty((1, m * row_length) if row_length else (1, m, n), dtype=matrix_dtype, device="meta")
     program = Program(matrix, *[torch.empty(shape, dtype=dtype, device="meta") for shape in shapes])
     pattern = (torch.arange(m + 1) * row_length, matrix[0].int()) if row_length else (None, None)

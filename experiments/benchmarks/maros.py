@@ -18,7 +18,7 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from torch_rpd._kkt.cpu import analysis
+from torch_rpd._cpu.linalg import analysis
 from torch_rpd.layers import QPLayer
 
 from .datasets import published_optima

@@ -13,7 +13,7 @@ import warnings
 from pathlib import Path
 
 import torch_rpd as rpd
-from torch_rpd._kkt.cpu import analysis
+from torch_rpd._cpu.linalg import analysis
 
 from .datasets import linear_program, published_optima
 from .harness import describe_machine, format_seconds, note, print_table, timed

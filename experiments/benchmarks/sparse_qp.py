@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from torch_rpd._kkt.cpu import analysis
+from torch_rpd._cpu.linalg import analysis
 from torch_rpd.layers import QPLayer
 
 from . import harness

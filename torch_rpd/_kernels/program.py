@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from .._formulas.pieces import Piece
 from .._support.blocks import Blocks
-from ..functions._terms.packed import Piece
 
 
 class Program(NamedTuple):

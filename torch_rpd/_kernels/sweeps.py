@@ -8,13 +8,8 @@ The order follows from these numbers, so the backward pass keeps them and not th
 import torch
 from torch import Tensor
 
+from .._formulas.draws import HASH, STRIDES
 from .._support.tensors import upload
-
-MOVING, LENGTH, RESHUFFLED = -3, -2, -1
-# Primes above any k, so that r ↦ (stride·r + shift) mod k is a permutation.
-STRIDES = tuple(2**31 + d for d in (11, 45, 65, 95, 129, 135, 165, 209, 219, 221, 239, 245, 281, 303, 345, 351))
-# Multiplicative hashing by the golden ratio: sweep j has the shift (j·HASH) // 2¹⁶, which also picks its stride.
-HASH = 2654435761
 
 
 def blocks_drawn(sets: Tensor, steps: Tensor) -> Tensor:

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._formulas.pieces import Param, Piece
 from .._support.blocks import Blocks
 from .._support.internals import is_fake
 from .._support.modes import plain_tensors
 from ..functions._logistic import LogisticDual
 from ..functions._terms import Family
-from ..functions._terms.packed import SLOTS, Piece
 from . import load
 from .program import Backend, Layout, Program
 
@@ -28,7 +28,7 @@ _MOST_KINKS = 48
 
 
 def _table(random: np.random.Generator, size: int) -> np.ndarray:
-    table = np.zeros((_ITEMS, SLOTS, size))
+    table = np.zeros((_ITEMS, Param.COUNT, size))
     slope, curvature, kink = random.uniform(-1, 1, (3, _ITEMS, size))
     kinked = np.arange(size) % -(-size // _MOST_KINKS) == 0
     gap, reach = 0.3 * kinked, np.where(kinked, 0.5, np.inf)

@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.tensors import INF, divide, is_number, largest, like, root
-from ..functions._terms import Term
-from ..functions._terms.smooth import Smooth, prox_part
-from .certificate import (
+from .._formulas.certificate import (
     Certificate,
     Constants,
     Sums,
@@ -23,6 +20,10 @@ from .certificate import (
     weighted_size,
     with_smooth_part,
 )
+from .._formulas.elementwise import INF, square_root
+from .._support.tensors import divide, is_number, largest, like
+from ..functions._terms import Term
+from ..functions._terms.smooth import Smooth, prox_part
 from .problem import Saddle
 
 
@@ -135,7 +136,7 @@ class Certifier:
         loss = self.saddle.J.nearest_dual(self.cold_image + torch.zeros_like(at.y), at.y)[1]
         own, loss, moved, y_squares = self.rows.totals(own, loss, (y - self.y_cold).abs().sum(-1), y.square().sum(-1))
         # If y has moved, its slope is not the one above.
-        is_feasible = (inside == slope).all(-1) & (moved <= rounding_level(eps) * root(y_squares + own * own))
+        is_feasible = (inside == slope).all(-1) & (moved <= rounding_level(eps) * square_root(y_squares + own * own))
         is_feasible &= self.smooth is None or self.smooth.is_quadratic_form  # another may be negative
         fields: list[Any] = [
             eps,
@@ -144,7 +145,7 @@ class Certifier:
             float(self.h.count),
             *[self.h.squared_norms.sum(-1), self.offsets, self.constraints > 0],
             has_objective(self.saddle, self.rows) | (self.smooth is not None),
-            *[root(self.x_cold.square().mean(-1)), root(y_squares / max(self.J.count, 1))],
+            *[square_root(self.x_cold.square().mean(-1)), square_root(y_squares / max(self.J.count, 1))],
             *[-own, torch.where(is_feasible, -own - conjugate, -INF), (loss + own).detach().abs().nan_to_num(0, 0)],
         ]
         return Constants(*fields)

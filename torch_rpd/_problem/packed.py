@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._formulas.pieces import Param
 from .._support.blocks import Blocks
 from .._support.tensors import Shape, Value, is_readable, like, to_float64
-from ..functions._terms.packed import SLOTS, PackedTerm, as_integers, as_pieces, pack
+from ..functions._terms.packed import PackedTerm, as_integers, as_pieces, pack
 from ..functions._terms.smooth import QuadraticForm, Smooth
 from ..operators._dense import Dense
 from ..operators._intercept import WithIntercept
@@ -45,7 +46,7 @@ class Structure(NamedTuple):
 
     def packed(self, values: Sequence[Value]) -> "Packed":
         h, J, n = as_pieces(self.h_pieces), as_pieces(self.J_pieces), self.sizes[-1]
-        cut, end = 1 + SLOTS * len(h), 1 + SLOTS * (len(h) + len(J))
+        cut, end = 1 + Param.COUNT * len(h), 1 + Param.COUNT * (len(h) + len(J))
         A = _matrix(values[0], self.indptr, self.indices, n)
         Q = _matrix(values[end], self.Q_indptr, self.Q_indices, n) if len(values) > end else None
         blocks, batch = Blocks(tuple(zip(self.runs[::2], self.runs[1::2]))), tuple(self.sizes[:-2])

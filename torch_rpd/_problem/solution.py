@@ -1,6 +1,5 @@
 """What a layer or the solver returns, and where they start."""
 
-import enum
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -8,31 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._formulas.certificate import Certificate
+from .._formulas.status import Status
 from .._support.checks import AccuracyWarning, as_tensor, screen
 from .._support.internals import version_of
 from .._support.modes import full_precision
 from .._support.tensors import as_dtype, broadcast, is_readable, to_numpy
-from .certificate import Certificate
 from .measure import certify, primal_objective
 from .problem import Saddle
 
 if TYPE_CHECKING:
-    from torch_rpd._kernels.cpu.arrays import HostProblem
+    from .host import HostProblem
 
 DEFAULT_TOL = 1e-4
-
-
-RUNNING = -1  # in place of a status
-
-
-class Status(enum.IntEnum):
-    CONVERGED = 0
-    MAX_EPOCHS = 1
-    MAX_TIME = 2
-    INFEASIBLE = 3
-    UNBOUNDED = 4
-    NUMERICAL_FAILURE = 5
-    PRECISION_LIMIT = 6
 
 
 class Verdict(NamedTuple):

@@ -4,14 +4,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._cpu.factored.presolve import MOST_FACTOR_COST, Presolve
+from .._formulas.status import RUNNING, Status
 from .._kernels.cpu import as_array
-from .._kernels.cpu.arrays import HostProblem
+from .._problem.host import HostProblem
 from .._problem.measure import AT_HAND, certify
 from .._problem.options import Settings
 from .._problem.packed import Packed, pack_problem, pack_with_quadratic
 from .._problem.problem import Saddle, indivisible_blocks
-from .._problem.solution import RUNNING, Outcome, Status
+from .._problem.solution import Outcome
 from .._support.tensors import Value, is_number
+from .._torch.backend import TorchBackend
 from ..functions._terms import Family
 from ..functions._terms.smooth import prox_part
 from ..operators._convert import as_operator
@@ -19,13 +22,11 @@ from ..operators._dense import Dense
 from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
 from .centering import centering_of
-from .cpu.batch import CpuBackend
-from .cpu.presolve import MOST_FACTOR_COST, Presolve
+from .cpu import CpuBackend
 from .polish import Polisher
 from .prepare import prepare
 from .products import HostProducts, count_columns
 from .run import Run, StepSizes
-from .tensors import TorchBackend
 
 # With more entries to a column than this, few are empty, and passes over the columns are cheap beside an epoch.
 _FEW_ENTRIES = 4
@@ -183,8 +184,8 @@ class FormedRun:
         earlier, (y, x, *_) = self.run.controls, self.run.outcome()
         self._begin((x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0)))
         for name in ("epochs", "steps", "spent"):
-            self.run.controls[name] = earlier[name]
-        self.run.controls["best_epochs"] = earlier["epochs"]
+            self.run.controls["work"][name] = earlier["work"][name]
+        self.run.controls["stopping"]["best_epochs"] = earlier["work"]["epochs"]
 
     def advance(self, is_watched: bool) -> bool:
         if self.is_on_dual and not self.run.advance(is_watched):

@@ -10,20 +10,23 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from .._problem.certificate import allows_repair
+from .._formulas.certificate import allows_repair
+from .._formulas.elementwise import INF
+from .._formulas.status import RUNNING
 from .._problem.measure import AT_HAND, Lines, has_objective
 from .._problem.options import Settings
 from .._problem.problem import Saddle
-from .._problem.solution import RUNNING
+from .._rules.control import Control
+from .._rules.finish import FIRST_AIM
+from .._rules.rays import FIRST_SEARCH
 from .._support.blocks import Blocks
-from .._support.tensors import INF, Shape, count_items
+from .._support.tensors import Shape, count_items
 from ..functions._terms import Term
 from ..operators._dense import Dense
 from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
 from ..schedules._blockwise import block_steps
 from . import scaling
-from .control import CONTROL
 from .products import Products, as_batch, on_host
 
 # A lazy step allows no column scaling. It is given up if a few columns make the rows this much longer, in squares;
@@ -40,10 +43,6 @@ _TRAVEL_SHARE = 0.2
 _COLUMN_COST, _GENERAL_COLUMN_COST = 0.5, 32.0
 # Gathering fewer blocks than this saves less than the sweep costs.
 _FEWEST_GATHERED = 4
-# Most problems that have a solution find their scale in fewer epochs, so a look for a ray before would be wasted.
-_FIRST_LOOK = 100.0
-# From this error the finish mostly takes a few factorisations.
-_FIRST_AIM = 1e-3
 
 
 class Setup(NamedTuple):
@@ -130,15 +129,21 @@ def _classify(controls: np.ndarray, h: _Survey, J: _Survey, m: int, n: int, rows
     flags = is_constrained & (m > 0), np.logical_not(is_curved) & (m > 0), has_edges & (m > 0)
     constrained, rough, edged, offsets = rows.totals(*flags, _total(J.constant, m))
     controls["known"]["has_constraints"], controls["known"]["offsets"] = constrained, offsets + _total(h.constant, n)
-    controls["is_smooth"], controls["may_pin"], controls["is_family"] = rough == 0, rough + edged, J.is_family
-    controls["is_quadratic"] = h.is_family and _all((h.left >= h.right) & (h.lower == -INF) & (h.upper == INF))
+    controls["problem"]["is_smooth"], controls["problem"]["may_pin"], controls["problem"]["is_family"] = (
+        rough == 0,
+        rough + edged,
+        J.is_family,
+    )
+    controls["problem"]["is_quadratic"] = h.is_family and _all(
+        (h.left >= h.right) & (h.lower == -INF) & (h.upper == INF)
+    )
     has_box = _any((h.dual_lower > -INF) | (h.dual_upper < INF))
     free: Any = False
     if has_box is not False and np.any(has_box):
         possible, free = allows_repair(h.dual_lower + np.zeros((1, n)), h.dual_upper + np.zeros((1, n)))
-        controls["can_repair"] = possible & has_box & (constrained == 0) & (rows.count(m) > 0)
+        controls["problem"]["can_repair"] = possible & has_box & (constrained == 0) & (rows.count(m) > 0)
         count = free.sum(-1)
-        controls["free"] = np.where(count == 1, free.argmax(-1), -1)
+        controls["problem"]["free"] = np.where(count == 1, free.argmax(-1), -1)
         free = free & ((count == 1) | ((count <= _INTERCEPT_SHARE * n) & (constrained == 0)))[:, None]
     return free if free is not False and free.any() else False
 
@@ -146,10 +151,10 @@ def _classify(controls: np.ndarray, h: _Survey, J: _Survey, m: int, n: int, rows
 def _common_curvature(controls: np.ndarray, h: _Survey, free: Any) -> np.ndarray:
     """λ for the items whose h is λ/2·‖x‖² + linear, but for the intercepts; else 0."""
     if not isinstance(h.curvature, np.ndarray):
-        return controls["is_quadratic"] * h.curvature
+        return controls["problem"]["is_quadratic"] * h.curvature
     most = h.curvature.max(-1)
     least = (h.curvature if free is False else np.where(free, INF, h.curvature)).min(-1)
-    return np.where(controls["is_quadratic"] & (most <= least * (1 + 1e-14)), most, 0.0)
+    return np.where(controls["problem"]["is_quadratic"] & (most <= least * (1 + 1e-14)), most, 0.0)
 
 
 def _is_slow_by_rows(controls: np.ndarray, h: _Survey, J: _Survey) -> bool:
@@ -221,8 +226,12 @@ def prepare(
     `can_factor` tells whether a factor is cheap. `smooth` is the diagonal of a Q that `saddle` leaves out.
     """
     (m, n), A, batch, spread_rows = saddle.A.shape, saddle.A, saddle.batch, None if rows is AT_HAND else rows
-    h, J, controls = _survey(saddle.h, n, batch), _survey(saddle.J, m, batch), np.zeros(count_items(batch), CONTROL)
-    controls["free"] = -1
+    h, J, controls = (
+        _survey(saddle.h, n, batch),
+        _survey(saddle.J, m, batch),
+        np.zeros(count_items(batch), Control.dtype),
+    )
+    controls["problem"]["free"] = -1
     free = _classify(controls, h, J, m, n, rows)
     is_evident = smooth is not None or np.all(h.quadratic > 0) or not controls["known"]["has_constraints"].any()
     controls["known"]["has_objective"] = is_evident or _any(on_host(has_objective(saddle, rows)[..., None], batch))
@@ -239,7 +248,7 @@ def prepare(
     if is_factored:
         curvature = h.quadratic + (np.zeros((1, n)) if smooth is None else smooth)
         metric, ridge = _factored_metric(saddle, products, curvature, (row_squares, column_squares, counts)), 0 * ridge
-        controls["can_repair"] &= smooth is None
+        controls["problem"]["can_repair"] &= smooth is None
     elif not operators:
         others = column_squares if free is False else column_squares * ~free
         if ridge.any():
@@ -286,18 +295,20 @@ def prepare(
     may_floor = h.is_family and blocks.number >= m and not settings.has_fixed_blocks
     first = {
         **{"status": RUNNING, "slot": -1, "tol": settings.tol, "max_epochs": settings.max_epochs},
-        **{"random": settings.seed + 1, "iteration_eps": math.ulp(1.0), "next_look": _FIRST_LOOK},
+        **{"random": settings.seed + 1, "iteration_eps": math.ulp(1.0), "next_look": FIRST_SEARCH},
         **{"entries": all_entries, "columns": n, "blocks": rows.totals(blocks.number)[0], "column_cost": column_cost},
         **{"has_fixed_blocks": settings.has_fixed_blocks, "ridge": 0.0 if settings.has_fixed_blocks else ridge},
         **{"gathered": gathered if gathered == 1 else np.where(ridge > 0, 1, gathered), "gathered_if_full": gathered},
         **{"may_floor": may_floor and _any(h.curvature > 0), "best_error": INF, "last_estimate": INF},
         **{"is_factored": is_factored, "factor_due": INF, "balance_limit": 1.0, "parts": 1, "most_parts": 1},
         **{"balance": balance, "first_balance": balance},
-        **{"finish_cost": INF, "aim": _FIRST_AIM, "met_epochs": INF, "pending": RUNNING},
+        **{"finish_cost": INF, "aim": FIRST_AIM, "met_epochs": INF, "pending": RUNNING},
         # A problem with no solution would drive the balance to overflow.
         **{"least_balance": np.maximum(least, 1e-14 * balance), "most_balance": 1e8 * balance},
     }
     for name, value in first.items():
-        controls[name] = value
+        from ._tmp import F
+
+        (controls[F[name][0]] if name in F else controls)[F[name][1] if name in F else name] = value
     inverse_norms = _inverse_norms(column_squares, None), _inverse_norms(row_squares, spread_rows)
     return Setup(controls, blocks, metric, row_metric, *inverse_norms, h.kink + np.zeros((1, n)))

@@ -7,17 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.cpu.arrays import HostProblem, Integers
-from .._kernels.cpu.compiling import Table, entry_point, kernel
-from .._kernels.cpu.lanes import padded_length
-from .._kernels.cpu.matrix import Matrix, add_adjoint_squares, multiply, multiply_squares, with_values
-from .._kernels.cpu.rows import own
+from .._cpu.linalg.matrix import add_adjoint_squares, multiply, multiply_squares
+from .._cpu.linalg.rows import own
+from .._cpu.linalg.storage import Matrix, of_item
+from .._native import threads
+from .._native.annotations import Indices, Integers, Table, Vector
+from .._native.memory import padded_length
+from .._native.routines import entry_point
+from .._problem.host import HostProblem
 from .._problem.problem import Saddle
-from .._support import threads
 from .._support.tensors import Shape, Value, count_items, download, to_numpy, upload
+from .._torch import slabs
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
-from . import slabs
 
 _PLAIN, _BY_ROW, _BY_COLUMN = range(3)
 
@@ -60,7 +62,7 @@ class Products(Protocol):
 def _products(A: Matrix, addresses: Integers, task: int, rows: Table, columns: Table, start: int, stop: int) -> None:
     """For _BY_COLUMN, `rows` ends in a row of norms for each item, after the weights."""
     for b in range(start, stop):
-        matrix = with_values(A, addresses[b if len(addresses) > 1 else 0])
+        matrix = of_item(A, addresses, b)
         if task == _PLAIN:
             multiply(matrix, rows, b, columns, own(columns, b))
         elif task == _BY_ROW:
@@ -70,8 +72,8 @@ def _products(A: Matrix, addresses: Integers, task: int, rows: Table, columns: T
             add_adjoint_squares(matrix, columns, b, rows, b if weights > 1 else 0, weights + b)
 
 
-@kernel
-def _count(indices: np.ndarray, counts: np.ndarray) -> None:
+@entry_point
+def _count(indices: Indices, counts: Vector) -> None:
     for column in indices:
         counts[column] += 1
 

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 import torch
 
+from .._formulas.certificate import Certificate
+from .._formulas.status import RUNNING, Status
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
-from .._problem.certificate import Certificate
 from .._problem.problem import Saddle
-from .._problem.solution import RUNNING, Outcome, Solution, Status
+from .._problem.solution import Outcome, Solution
 from .._support.checks import AccuracyWarning
 
 if TYPE_CHECKING:

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.cpu.arrays import HostProblem
+from .._formulas.status import RUNNING, Status
+from .._problem.host import HostProblem
 from .._problem.measure import AT_HAND, Lines
 from .._problem.problem import Saddle
-from .._problem.solution import RUNNING, Outcome, Status, Verdict
+from .._problem.solution import Outcome, Verdict
 from .._support.tensors import to_numpy, upload
-from .loop import Backend
+from .backend import Backend
 from .polish import Polisher
 from .rays import RayWatch
 
@@ -42,8 +43,10 @@ class Run:
             return False
         # An item that has given up gets one last look.
         has_given_up = (status == Status.MAX_EPOCHS) | (status == Status.NUMERICAL_FAILURE)
-        suspects = (controls["wants_look"] & (status == RUNNING)) | (has_given_up & (controls["next_look"] > 0))
-        controls["wants_look"], controls["next_look"][has_given_up] = False, 0
+        suspects = (controls["rays"]["is_wanted"] & (status == RUNNING)) | (
+            has_given_up & (controls["rays"]["due"] > 0)
+        )
+        controls["rays"]["is_wanted"], controls["rays"]["due"][has_given_up] = False, 0
         if suspects.any():
             self.rays = self.rays or RayWatch(self.saddle, self.rows)
             shown = self.rays(*self.backend.anchors(controls), self._tensor(suspects))
@@ -69,19 +72,24 @@ class Run:
 
     def outcome(self) -> Outcome:
         (x, y, certificate), status = self.backend.best(self.controls), self.controls["status"].copy()
-        fields = self._tensor(status), self._floats(np.ceil(self.controls["epochs"])), certificate
-        polished = np.count_nonzero(self.controls["is_polished"])
+        fields = self._tensor(status), self._floats(np.ceil(self.controls["work"]["epochs"])), certificate
+        polished = np.count_nonzero(self.controls["finish"]["is_polished"])
         if self.polisher is None or not polished:
             return Outcome(x, y, Verdict(*fields), not np.count_nonzero(status), self.host)
-        verdict = Verdict(*fields, self._tensor(self.controls["is_polished"].copy()))
+        verdict = Verdict(*fields, self._tensor(self.controls["finish"]["is_polished"].copy()))
         has_converged, is_exact = not np.count_nonzero(status), bool(polished == len(status))
         return Outcome(x, y, verdict, has_converged, self.host, self.polisher.conditions, is_exact)
 
     def most_epochs(self) -> float:
-        return float(self.controls["epochs"].max())
+        return float(self.controls["work"]["epochs"].max())
 
     def step_sizes(self) -> StepSizes:
         controls = self.controls
-        balance, blocks = controls["balance"], np.maximum(np.ceil(controls["members"] / controls["gathered"]), 1)
+        balance, blocks = (
+            controls["balance"]["value"],
+            np.maximum(np.ceil(controls["working_set"]["size"] / controls["round"]["gathered"]), 1),
+        )
         tau = self.backend.row_metric(controls) / self._floats(balance)[..., None]
-        return StepSizes(int(controls["steps"].max()), tau, self._floats(blocks * balance), self._floats(balance))
+        return StepSizes(
+            int(controls["work"]["steps"].max()), tau, self._floats(blocks * balance), self._floats(balance)
+        )

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from .._kkt.limits import TRUSTED
-from .._kkt.probe import probe_adjoint
+from .._formulas.limits import TRUSTED
+from .._formulas.status import Status
+from .._implicit.probe import probe_adjoint
 from .._problem.options import Options
 from .._problem.packed import Packed
 from .._problem.problem import Saddle
-from .._problem.solution import Outcome, Status
+from .._problem.solution import Outcome
 from .reports import errors_of
 from .stages import run_to_end
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
-from .._kkt.implicit import attach, check_transformable, wants_gradient
+from .._implicit.attach import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
 from .._problem.devices import lowered_and_checked
 from .._problem.measure import certify

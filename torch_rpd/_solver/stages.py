@@ -6,19 +6,20 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
+from .._formulas.certificate import Certificate
+from .._formulas.status import Status
 from .._problem.options import Options, Settings
 from .._problem.packed import Packed, pack_problem
 from .._problem.problem import Saddle
-from .._problem.solution import Outcome, Status, Verdict
+from .._problem.solution import Outcome, Verdict
 from .._support.tensors import count_items, to_numpy
-from .control import CERTIFICATE_FIELDS
 from .forms import FormedRun, Start
 from .rays import feasibility_epochs, feasibility_problem
 
 
 def _of_no_items(saddle: Saddle) -> Outcome:
     (m, n), batch, new = saddle.A.shape, saddle.batch, saddle.prototype.new_empty
-    verdict = Verdict(new(batch, dtype=torch.int64), new(batch), new(*batch, CERTIFICATE_FIELDS))
+    verdict = Verdict(new(batch, dtype=torch.int64), new(batch), new(*batch, len(Certificate._fields)))
     return Outcome(new(*batch, n), new(*batch, m), verdict, True)
 
 
@@ -29,7 +30,7 @@ def _test_feasibility(saddle: Saddle, controls: np.ndarray, options: Options, se
         return
     problem, epochs = (
         feasibility_problem(saddle),
-        feasibility_epochs(controls["epochs"][items].max(), options.max_epochs),
+        feasibility_epochs(controls["work"]["epochs"][items].max(), options.max_epochs),
     )
     options = Options(options.tol, options.backend, max_epochs=epochs, max_time=options.max_time, polish=False)
     mask = torch.from_numpy(items)

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF, square_root
 from .internals import FakeTensor, has_active_transforms, has_dispatch_modes
 
 # Python numbers stay numbers as long as they can: what is known without reading a tensor costs no synchronisation.
 Value: TypeAlias = Tensor | float
 Shape: TypeAlias = tuple[int, ...]
-INF = float("inf")
 
 
 def is_number(value: Value, number: float) -> bool:
@@ -152,15 +152,9 @@ def divide(numerator: Value, denominator: Tensor, otherwise: Value = 0.0) -> Ten
     return torch.where(zero, otherwise, numerator / torch.where(zero, 1.0, denominator))
 
 
-def root(square: Tensor) -> Tensor:
-    """The square root, with gradient 0 at 0."""
-    zero = square == 0
-    return torch.where(zero, 0.0, torch.where(zero, 1.0, square).sqrt())
-
-
 def norm(v: Tensor) -> Tensor:
     """The Euclidean norm over the last dimension, twice differentiable without NaN at 0."""
-    return root((v * v).sum(-1))
+    return square_root((v * v).sum(-1))
 
 
 def largest(v: Tensor) -> Tensor:

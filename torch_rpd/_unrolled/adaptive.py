@@ -8,8 +8,9 @@ Nothing here takes a product with A or reads a value from the device.
 import torch
 from torch import Tensor
 
+from .._formulas.draws import LENGTH
 from .._kernels.masked import block_of_rows
-from .._kernels.sweeps import LENGTH, blocks_drawn
+from .._kernels.sweeps import blocks_drawn
 from .._support.sampling import draw_order
 from .._support.state import State
 from .._support.tensors import divide, upload

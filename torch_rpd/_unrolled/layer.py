@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
+from .._implicit.attach import attach, check_transformable, wants_gradient
 from .._kernels import check_backend
-from .._kkt.implicit import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
 from .._problem.devices import lowered_without_waiting
 from .._problem.options import Options

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
+from .._formulas.draws import LENGTH
 from .._kernels.plain import Steps
-from .._kernels.sweeps import LENGTH
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
 from .._problem.problem import Saddle
 from .._problem.solution import Solution

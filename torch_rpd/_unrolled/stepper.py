@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._formulas.pieces import Piece
 from .._kernels import masked
 from .._kernels.plain import Steps, iterate, segments
 from .._kernels.program import Layout, Program
@@ -15,7 +16,6 @@ from .._problem.problem import Saddle
 from .._support.modes import is_forward_mode, is_transformed, outside_the_graph
 from .._support.state import State
 from .._support.tensors import count_items, flatten_batch
-from ..functions._terms.packed import Piece
 from ..operators._sparse import Sparse
 from .replayed import replayed
 from .reverse import advance

@@ -10,7 +10,7 @@ from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from cvxpylayers.interfaces import SolverInterface
 from torch import Tensor
 
-from .._problem.solution import Status
+from .._formulas.status import Status
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive
 from ._program import ConeProgram

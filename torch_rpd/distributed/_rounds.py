@@ -15,21 +15,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kernels.cpu.arrays import HostProblem
+from .._formulas.elementwise import INF
+from .._formulas.status import RUNNING
 from .._kernels.plain import Steps
+from .._problem.host import HostProblem
 from .._problem.measure import Point
 from .._problem.options import Settings
 from .._problem.packed import pack_problem, widened
 from .._problem.problem import Saddle
-from .._problem.solution import RUNNING
-from .._solver.block_steps import BlockSteps
-from .._solver.control import LAST, NOTHING
-from .._solver.iteration import Iteration
+from .._rules.control import LAST, NOTHING
 from .._solver.prepare import Setup
 from .._solver.products import HostProducts, Products, as_batch
-from .._solver.tensors import TorchBackend
 from .._support.state import State
-from .._support.tensors import INF
+from .._torch.backend import TorchBackend
+from .._torch.block_steps import BlockSteps
+from .._torch.iteration import Iteration
 from .._unrolled.stepper import Stepper
 from ..functions._terms import Family
 from ..schedules._blockwise import ConstantPlan
@@ -67,9 +67,13 @@ class SpreadBackend(TorchBackend):
         return False
 
     def restart(self, controls: np.ndarray) -> None:
-        if controls["status"][0] == RUNNING and controls["epochs"][0] >= self.metric_epochs:
+        if controls["status"][0] == RUNNING and controls["work"]["epochs"][0] >= self.metric_epochs:
             self.iteration, self.metric_epochs = self._metric_steps(self.setup, self.found[0].at), INF
-            controls["restarts_from"], controls["rival"], controls["caution"] = LAST, NOTHING, INF
+            controls["restart"]["source"], controls["restart"]["candidate"], controls["working_set"]["margin"] = (
+                LAST,
+                NOTHING,
+                INF,
+            )
         super().restart(controls)
 
     def _products(self) -> Products:
@@ -87,7 +91,7 @@ class SpreadBackend(TorchBackend):
     def _block_steps(self, setup: Setup, start: Point, backend: str) -> Iteration:
         sweeps = Sweeps(self.joined, self.wide, setup, start, "torch", self.rows)
         sweeps.spread(cut_into_chunks(self.saddle, self.team), self.team, backend)
-        self.setup, self.controls["blocks"] = setup, len(sweeps.chunks)
+        self.setup, self.controls["problem"]["blocks"] = setup, len(sweeps.chunks)
         return sweeps
 
     def shares(self) -> tuple[int, int]:
@@ -134,9 +138,9 @@ class Sweeps(BlockSteps):
         return (after.z - pull).to(x_bar)
 
     def _take_epochs(self, controls: np.ndarray, first: np.ndarray, epochs: int) -> State:
-        (x, x_bar, z, y, x_lag, y_lag), rounds, w = self.state, len(self.chunks), float(controls["balance"][0])
+        (x, x_bar, z, y, x_lag, y_lag), rounds, w = self.state, len(self.chunks), float(controls["balance"]["value"][0])
         # Each process gets 1/K of the penalty, which makes their moves safe to add up.
-        share, done = w / max(self.sharers, 1), int(controls["in_all"][0])
+        share, done = w / max(self.sharers, 1), int(controls["work"]["sweeps"][0])
         if share != self.steppers[0]:
             h = Family(curvature=share * self.x_metric)
             self.steppers = share, [c.saddle and Stepper(c.saddle._replace(h=h), self.backend) for c in self.chunks]
@@ -149,5 +153,5 @@ class Sweeps(BlockSteps):
             x_lag, y_lag = x_lag.add(x - x_before, alpha=epoch), y_lag.add(y - y_before, alpha=epoch)
             if (done + epoch + 1) % _EPOCHS_BETWEEN_REFRESHES == 0:
                 z = self.saddle.A.adjoint(y)
-        controls["steps"] += epochs * rounds
+        controls["work"]["steps"] += epochs * rounds
         return State(x, x_bar, z, y, x_lag, y_lag)

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
-from .._solver.slabs import rows_of
 from .._support.blocks import Blocks
+from .._torch.slabs import rows_of
 from ..functions._terms import Family
 from ..operators import Operator
 from ..operators._dense import Dense

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._formulas.status import RUNNING, Status
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
 from .._problem.devices import lowered_and_checked
 from .._problem.options import Settings
 from .._problem.problem import Problem, Saddle, check_problem
-from .._problem.solution import DEFAULT_TOL, RUNNING, Solution, Status, Verdict, starting_point
+from .._problem.solution import DEFAULT_TOL, Solution, Verdict, starting_point
 from .._solver.rays import feasibility_epochs, feasibility_problem
 from .._support.checks import AccuracyWarning, check_count, check_positive
 from .._support.modes import full_precision
@@ -57,15 +58,17 @@ class _Job:
         # A stored balance is that for a metric with geometric mean 1.
         self.unit = float(np.exp(np.log(spread.column_metric).mean()))
         if begun.balance:
-            least, most = self.control["least_balance"], self.control["most_balance"]
-            self.control["balance"] = spread.rows.agreed(min(max(begun.balance / self.unit, least), most))
+            least, most = self.control["balance"]["least"], self.control["balance"]["most"]
+            self.control["balance"]["value"] = spread.rows.agreed(min(max(begun.balance / self.unit, least), most))
 
     def counts(self) -> tuple[int, int]:
         """The epochs and the rounds."""
-        return self.begun.epochs + math.ceil(self.control["epochs"]), self.begun.rounds + int(self.control["steps"])
+        return self.begun.epochs + math.ceil(self.control["work"]["epochs"]), self.begun.rounds + int(
+            self.control["work"]["steps"]
+        )
 
     def checkpoint(self, x: Tensor, y: Tensor) -> Checkpoint:
-        return Checkpoint(x, y, float(self.control["balance"]) * self.unit, *self.counts())
+        return Checkpoint(x, y, float(self.control["balance"]["value"]) * self.unit, *self.counts())
 
     def solution(self) -> _SpreadSolution:
         (x, y, (status, _, certificate, _), *_), (epochs, rounds) = self.run.outcome(), self.counts()
@@ -83,7 +86,10 @@ class _Job:
 
 def _is_infeasible(job: _Job, settings: Settings, backend: str, deadline: float) -> bool:
     """For a job that seems unbounded."""
-    problem, epochs = feasibility_problem(job.saddle), feasibility_epochs(job.control["epochs"], settings.max_epochs)
+    problem, epochs = (
+        feasibility_problem(job.saddle),
+        feasibility_epochs(job.control["work"]["epochs"], settings.max_epochs),
+    )
     begun = _beginning(problem, job.team, None, None)
     test = _Job(problem, job.team, settings._replace(max_epochs=epochs), backend, begun)
     while test.run.advance(True) and not job.team.gather(time.monotonic() > deadline).any():

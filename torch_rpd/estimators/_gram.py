@@ -9,7 +9,8 @@ from scipy import sparse
 from torch import Tensor
 
 from .. import functions as fn
-from .._kernels.cpu.compiling import kernel
+from .._cpu.linalg.gram import add_outer_products
+from .._cpu.linalg.storage import STORAGES
 from ..operators._dense import Dense
 from ._samples import Samples, chunks
 from ._task import Task, tensor_like
@@ -21,19 +22,6 @@ _CHUNK = 2**20
 _ROUNDING_SHARE = 0.1
 
 
-@kernel
-def _add_outer_products(
-    indptr: np.ndarray, indices: np.ndarray, values: np.ndarray, weights: np.ndarray, lower: np.ndarray
-) -> None:
-    """The lower triangle of AᵀWA for sorted CSR. SciPy would transpose A, and treat the result as sparse."""
-    for row in range(len(weights)):
-        start = np.uint64(indptr[row])
-        for k in range(start, np.uint64(indptr[row + 1])):
-            line, factor = lower[indices[k]], weights[row] * values[k]
-            for other in range(start, k + np.uint64(1)):
-                line[indices[other]] += factor * values[other]
-
-
 def _moments(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     """AᵀWA, at least its lower triangle, and AᵀWy, in float64."""
     (A, targets, weights, *_), columns = samples, samples.columns
@@ -43,7 +31,10 @@ def _moments(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
         rows = A if is_whole else samples.written_out(chunk)
         if sparse.issparse(A):
             indices = rows.indices.astype(np.int32, copy=False).view(np.uint32)
-            _add_outer_products(rows.indptr, indices, rows.data, weights[chunk], gram)
+            indptr, values = rows.indptr.astype(np.int64), np.ascontiguousarray(rows.data)
+            add_outer_products[STORAGES[values.dtype.type, True, False]](
+                indptr, indices, values, np.ascontiguousarray(weights[chunk]), gram
+            )
             products += rows.T @ (weights[chunk, None] * targets[chunk])
             continue
         roots = np.sqrt(weights[chunk, None])

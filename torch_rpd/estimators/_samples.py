@@ -8,9 +8,9 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from .._cpu.linalg.storage import LONGEST_ROW
 from .._solver.products import count_columns
 from .._support.tensors import from_numpy, to_numpy
-from ..operators._intercept import LONGEST_ROW
 
 # Temporaries hold about this many entries of X, and a copy of no more costs nothing worth saving.
 _CHUNK = 2**16

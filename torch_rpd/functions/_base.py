@@ -8,19 +8,9 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF
 from .._support.checks import as_tensor, as_value, join_batches, require, screen
-from .._support.tensors import (
-    INF,
-    Shape,
-    Value,
-    as_dtype,
-    broadcast,
-    compute_dtype,
-    is_on_device,
-    like,
-    shape_of,
-    upload,
-)
+from .._support.tensors import Shape, Value, as_dtype, broadcast, compute_dtype, is_on_device, like, shape_of, upload
 from ._terms import Family, Term, UserTerm, add
 from ._terms.smooth import prox_part
 

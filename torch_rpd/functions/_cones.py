@@ -6,17 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._formulas import cone_equations as equations
+from .._formulas.cone_equations import ZERO_EIGENVALUE
 from .._support.checks import require
 from .._support.modes import is_forward_mode, is_transformed
 from .._support.tensors import Value, divide, like, norm, shape_of
 from ._groups import Grouped, per_entry
 from ._terms import Dual, Term
-from ._terms import cone_equations as equations
 from ._terms.cone import Polar, by_region, find_root
-
-# An eigenvalue counts as positive above this multiple of eps times the largest magnitude, so that rounding does not
-# decide the derivative at a singular matrix.
-ZERO_EIGENVALUE = 8.0
 
 
 def _all_entries(shift: Value, size: int, prototype: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF
 from .._support.checks import require
-from .._support.tensors import INF, Value, like, nonzero
+from .._support.tensors import Value, like, nonzero
 from ._base import BuiltIn
 from ._terms import Dual, Family, Term
 

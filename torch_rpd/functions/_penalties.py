@@ -4,8 +4,9 @@ from typing import Any
 
 from torch import Tensor
 
+from .._formulas.elementwise import INF
 from .._support.checks import require
-from .._support.tensors import INF, is_number
+from .._support.tensors import is_number
 from ._base import BuiltIn
 from ._terms import Family, Term
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import INF, Value, divide, like, nonzero
+from .._formulas.elementwise import INF
+from .._support.tensors import Value, divide, like, nonzero
 from ._base import BuiltIn
 from ._terms import Dual, Term
 from ._terms.base import Outline

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF
 from .._problem.solution import Solution
-from .._support.tensors import INF
 from ..functions import Box, SquaredL2
 from ._base import Layer
 from ._inputs import Inputs

@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF
 from .._problem.options import Options
 from .._problem.solution import Solution
 from .._support.checks import as_tensor
 from .._support.memory import require_memory
 from .._support.modes import full_precision, is_forward_mode, is_transformed
-from .._support.tensors import INF, as_dtype, compute_dtype, count_items, is_readable
+from .._support.tensors import as_dtype, compute_dtype, count_items, is_readable
 from ..functions import Box, Concat, Function, Linear, SquaredL2
 from ..operators._convert import as_operator
 from ..operators._dense import Dense

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._kkt.implicit import attach
+from .._implicit.attach import attach
 from .._problem.options import Options
 from .._problem.packed import pack_problem
 from .._problem.problem import Problem

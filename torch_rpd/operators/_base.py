@@ -6,10 +6,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF
 from .._support.blocks import Blocks
 from .._support.checks import as_value, can_check, check_count, require
 from .._support.modes import full_precision
-from .._support.tensors import INF, Shape, Value, compute_dtype, like
+from .._support.tensors import Shape, Value, compute_dtype, like
 from ._probes import Product, adjoint_mismatch, estimate_squared_norm, probe
 
 # The two products of one block of rows: x ↦ A_i x and y_i ↦ A_iᵀ y_i.

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import square_root
 from .._support.blocks import Blocks
-from .._support.tensors import divide, root
+from .._support.tensors import divide
 from ._base import Operator, Products
 
 # Off the CPU a step costs a launch however few rows it has.
@@ -40,7 +41,7 @@ def squared_norm_bound(matrix: Tensor) -> Tensor:
         size = torch.linalg.matrix_norm(gram.detach(), keepdim=True).clamp(min=1e-30)
         bound, gram = bound * size ** (0.5**level), gram / size
         gram = gram @ gram
-    last = root((gram * gram).sum((-2, -1), keepdim=True)).clamp(min=1e-30)
+    last = square_root((gram * gram).sum((-2, -1), keepdim=True)).clamp(min=1e-30)
     return (bound * last ** (0.5**squarings)).squeeze((-2, -1))
 
 

@@ -7,9 +7,6 @@ from ._base import Operator
 from ._dense import Dense
 from ._sparse import Sparse
 
-# The CPU kernels write each row out on the stack.
-LONGEST_ROW = 2**14
-
 
 class WithIntercept(Operator):
     """(X − shift, 1), a constant on the CPU. If X is sparse, `shift` (columns,) is 0 but for columns that are full.

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF, square_root
 from .._problem.problem import Saddle
-from .._support.tensors import INF, Value, divide, is_number, like, norm, root
+from .._support.tensors import Value, divide, is_number, like, norm
 from ..functions._terms.base import Outline, finite_or_zero
 
 # A stored `Learned` schedule holds multiples of this balance, so any change to it needs a new format version there.
@@ -70,10 +71,10 @@ def default_balance(saddle: Saddle, row_steps: Tensor) -> Tensor:
     reach, is_limited = _dual_reach(J, travel, prototype)
     allowed = divide(norm(row_norms * reach), x_size)
     slopes = [_spread(finite_or_zero(slope), n, prototype) for slope in (h.left, h.right)]
-    slope_size = root(((slopes[0].square() + slopes[1].square()) / 2).sum(-1))
+    slope_size = square_root(((slopes[0].square() + slopes[1].square()) / 2).sum(-1))
     needed = needed + _SLOPE_SHARE * (1 + aspect**0.5) * divide(slope_size, x_size)
 
     # A nearly square A is ill-conditioned, which puts y between the two sizes; a tall one has a null space to fill.
-    ratio = needed + root(needed * allowed) / (1 + aspect**-3) + max(0.0, 1 - 1 / aspect) * allowed
+    ratio = needed + square_root(needed * allowed) / (1 + aspect**-3) + max(0.0, 1 - 1 / aspect) * allowed
     ratio = torch.where((needed == 0) | (is_limited & (allowed > 0) & (allowed < ratio)), allowed, ratio)
     return torch.where(curvature + ratio > 0, curvature + ratio, row_norms.mean(-1)).unsqueeze(-1)

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF
 from .._problem.problem import Problem, Saddle, check_problem
 from .._support.checks import check_choice, check_count, check_positive
 from .._support.state import State
-from .._support.tensors import INF
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ._base import Plan, Schedule

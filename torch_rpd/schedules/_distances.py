@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF
 from .._problem.problem import Saddle
-from .._support.tensors import INF, Value, is_number, largest, like, total
+from .._support.tensors import Value, is_number, largest, like, total
 from ..functions._simplex import EntropySimplex, SimplexSet
 from ..functions._terms import Stack, Term, Tilted
 from ..functions._terms.user import tensors_in

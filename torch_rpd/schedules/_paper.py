@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._formulas.elementwise import INF, square_root
 from .._problem.point import as_point, reported
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import starting_point
 from .._support.checks import as_tensor, check_count, check_positive, require
 from .._support.state import State
-from .._support.tensors import INF, Value, broadcast, count_items, divide, like, root, widest_dtype
+from .._support.tensors import Value, broadcast, count_items, divide, like, widest_dtype
 from ._base import Plan, Schedule
 from ._distances import Distance, check_distance, squared_norm, squared_reach
 
@@ -131,7 +132,7 @@ class _PaperSchedule(Schedule):
 
         def work_out() -> Tensor:
             spectral = saddle.A._squared_norm(saddle.prototype) if saddle.A.shape[0] else saddle.prototype.new_zeros(())
-            return root(squared_norm(saddle, spectral))
+            return square_root(squared_norm(saddle, spectral))
 
         norm = self._constant("norm", saddle, work_out)
         return torch.where(norm == 0, 1.0, norm)
@@ -214,7 +215,7 @@ class Bounded(_PaperSchedule):
                 lambda v: v == INF,
                 square,
             )
-            return root(like(square, saddle.prototype))
+            return square_root(like(square, saddle.prototype))
 
         return self._constant(name, saddle, work_out)
 
@@ -266,7 +267,7 @@ class Unbounded(_PaperSchedule):
         """
         plan, square, _ = self._radius(problem, steps, at, start)
         factor = (2 * plan.p + 2 * plan.p**0.5 + 1 + math.sqrt(2)) * plan.eta / plan.p**1.5
-        return _per_item(factor * root(square) / plan.total_weight(), plan.saddle)
+        return _per_item(factor * square_root(square) / plan.total_weight(), plan.saddle)
 
 
 class Smooth(_PaperSchedule):

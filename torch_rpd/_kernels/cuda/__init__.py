@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...functions._terms.packed import SLOTS
+from ..._formulas.pieces import Param
 from ...operators._sparse import Sparse
 from .. import plain
 from ..plain import segments
@@ -114,7 +114,7 @@ def _reverse_wave(
         _add_by_rows(steps, scalars[..., :3], layout.offset + span.start, layout.steps_per_row)
         if lags.shape[1]:
             lags[:, span.start : span.stop] = scalars[..., 3]
-    h, J = (pad(table, (0, 0, 0, SLOTS - 6)) for table in (grads.h, grads.J))
+    h, J = (pad(table, (0, 0, 0, Param.COUNT - 6)) for table in (grads.h, grads.J))
     return [grads.matrix, h, J, grads.row_steps, steps, lags, grads.state]
 
 

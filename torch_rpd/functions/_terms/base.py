@@ -8,7 +8,9 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from ..._support.tensors import INF, Value, divide, largest, like, total
+from ..._formulas.elementwise import INF
+from ..._formulas.pieces import INNER_DUAL, KERNELS, OUTER_DUAL, TILTED
+from ..._support.tensors import Value, divide, largest, like, total
 
 
 class Outline(NamedTuple):
@@ -29,10 +31,6 @@ class Support(NamedTuple):
     open_ended: Tensor
 
 
-# Wrappers, as bits: a term is conjugated, then tilted, then conjugated again, each only if its bit is set.
-INNER_DUAL, TILTED, OUTER_DUAL = 1, 2, 4
-
-
 class Unwrapped(NamedTuple):
     """A term as `core` inside `wrappers`. `tilt` has the parameters of `Tilted`."""
 
@@ -49,7 +47,7 @@ class Term:
     """A closed convex g on the last dimension, a sum over consecutive groups of `group` entries.
 
     `parameters` are numbers or tensors that broadcast against the argument. `kernel` names the term's module in
-    `_kernels/cpu/terms`, if it has one.
+    `_cpu/terms`, if it has one.
     """
 
     group: int = 1
@@ -61,6 +59,7 @@ class Term:
         if "kernel" in vars(cls):
             cls.kind = len(KINDS)
             KINDS.append(cls)
+            KERNELS.append(cls.kernel)
 
     @classmethod
     def of(cls, group: int, parameters: Sequence[Value]) -> Self:

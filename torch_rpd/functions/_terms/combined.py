@@ -6,9 +6,11 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from ..._formulas.elementwise import INF
+from ..._formulas.pieces import TILTED
 from ..._support.pickles import renamed
-from ..._support.tensors import INF, Value, broadcast, is_number, like, shape_of
-from .base import TILTED, Outline, Support, Term, Unwrapped, dual_value_by_prox, narrow_values
+from ..._support.tensors import Value, broadcast, is_number, like, shape_of
+from .base import Outline, Support, Term, Unwrapped, dual_value_by_prox, narrow_values
 from .family import Family, product
 from .smooth import Smooth, prox_part
 

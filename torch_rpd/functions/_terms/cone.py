@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..._support.tensors import INF, Value, is_readable, largest, like, upload
+from ..._formulas.cone_equations import FIRST_MOVES, MOST_MOVES, refine
+from ..._formulas.elementwise import INF
+from ..._support.tensors import Value, is_readable, largest, like, upload
 from .base import GroupTerm, Outline, Support
-from .cone_equations import FIRST_MOVES, MOST_MOVES, refine
 
 
 class Polar(GroupTerm):

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ..._support.tensors import INF, Value, clip, divide, is_number, is_same, like, nonzero
+from ..._formulas.elementwise import INF
+from ..._support.tensors import Value, clip, divide, is_number, is_same, like, nonzero
 from .base import Dual, Outline, Term
 
 

@@ -6,43 +6,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._formulas.pieces import INNER_DUAL, OUTER_DUAL, TILTED, Param, Piece
 from ..._support.tensors import Shape, Value, like, shape_of
-from .base import INNER_DUAL, KINDS, OUTER_DUAL, TILTED, Dual, Term
+from .base import KINDS, Dual, Term
 from .combined import Stack, Tilted, concatenate
 from .family import Family
 
-# The slots. A term's own parameters come first, in their order, and these are the names of the scalar family's.
-LEFT, RIGHT, CURVATURE, LOWER, UPPER, KINK, OFFSET, TILT_CURVATURE, TILT_SLOPE, TILT_OFFSET = range(10)
-SLOTS = 10
 
-
-class Piece(NamedTuple):
-    """Entries start..stop have the term KINDS[kind], with `parameters` of them, inside `wrappers`."""
-
-    start: int
-    stop: int
-    kind: int
-    group: int = 1
-    wrappers: int = 0
-    parameters: int = OFFSET + 1
-    is_quadratic: int = 0
-
-    @property
-    def kernel(self) -> str:
-        return KINDS[self.kind].kernel
-
-    def is_family(self) -> bool:
-        return self.kind == Family.kind and not self.wrappers
-
-    def term(self, slots: Sequence[Value]) -> Term:
-        term = KINDS[self.kind].of(self.group, slots[: self.parameters])
-        if self.is_quadratic:
-            term = Family(slots[RIGHT], slots[RIGHT], slots[CURVATURE], kink=slots[KINK], offset=slots[OFFSET])
-        if self.wrappers & INNER_DUAL:
-            term = Dual(term)
-        if self.wrappers & TILTED:
-            term = Tilted(term, *slots[TILT_CURVATURE:])
-        return Dual(term) if self.wrappers & OUTER_DUAL else term
+def _term_of(piece: Piece, slots: Sequence[Value]) -> Term:
+    term = KINDS[piece.kind].of(piece.group, slots[: piece.parameters])
+    if piece.is_quadratic:
+        slope = slots[Param.RIGHT]
+        term = Family(slope, slope, slots[Param.CURVATURE], kink=slots[Param.KINK], offset=slots[Param.OFFSET])
+    if piece.wrappers & INNER_DUAL:
+        term = Dual(term)
+    if piece.wrappers & TILTED:
+        term = Tilted(term, *slots[Param.TILT_CURVATURE :])
+    return Dual(term) if piece.wrappers & OUTER_DUAL else term
 
 
 class PackedTerm(NamedTuple):
@@ -56,13 +36,13 @@ class PackedTerm(NamedTuple):
         return PackedTerm(pieces, [v for piece in pieces for v in table[..., piece.start : piece.stop].unbind(-2)])
 
     def by_piece(self) -> list[tuple[Piece, Sequence[Value]]]:
-        return [(piece, self.values[k * SLOTS : (k + 1) * SLOTS]) for k, piece in enumerate(self.pieces)]
+        return [(piece, self.values[k * Param.COUNT : (k + 1) * Param.COUNT]) for k, piece in enumerate(self.pieces)]
 
     def is_family(self) -> bool:
         return all([piece.is_family() for piece in self.pieces])
 
     def term(self, prototype: Tensor) -> Term:
-        terms = [piece.term(slots) for piece, slots in self.by_piece()]
+        terms = [_term_of(piece, slots) for piece, slots in self.by_piece()]
         if len(terms) == 1:
             return terms[0]
         return Stack.joining(terms, [piece.stop - piece.start for piece in self.pieces], prototype)
@@ -86,7 +66,7 @@ def pack(term: Term, size: int) -> PackedTerm | None:
             return None
         count = len(core.parameters)
         pieces.append(Piece(start, stop, core.kind, core.group, wrappers, count, int(core.is_quadratic())))
-        values += [*core.parameters, *[0.0] * (TILT_CURVATURE - count), *tilt]
+        values += [*core.parameters, *[0.0] * (Param.TILT_CURVATURE - count), *tilt]
     return PackedTerm(tuple(pieces), values)
 
 

@@ -1,0 +1,1 @@
+"""Douglas-Rachford steps (ADMM) with a sparse factor of the whole problem."""

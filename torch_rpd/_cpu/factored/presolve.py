@@ -1,0 +1,227 @@
+"""What factored steps iterate on: the problem without the rows that only bound another line.
+
+A constraint with one nonzero bounds its column, and one that is a multiple of an earlier constraint bounds that row.
+Only the steps see this form. Checks, the finish and gradients take the problem as it was given.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._formulas.pieces import Param, Piece
+from ..._implicit.choice import ANALYSIS_COST, SPARSE_COST
+from ..._native.annotations import Indices, Integers, Pointers, Table, Tables, Vector
+from ..._native.routines import entry_point, inlined
+from ..._problem.host import Arrays, HostMatrix, HostProblem
+from ...operators._dense import Dense
+from ...operators._patterns import without_zeros
+from ..linalg.analysis import NO_STRUCTURE, Analysis, Structure, analyse
+from ..linalg.rows import own
+from ..linalg.storage import NO_MATRIX, Matrix
+from ..terms.pieces import NO_PIECES, Pieces, as_records
+
+# Costs are in entries of A. A factor is taken from the start if it costs no more than this and so many epochs by rows.
+_TRIVIAL_COST, _CHEAP_EPOCHS = 1e6, 100.0
+# A Q is factored if that takes up to some ten seconds, and the factors of the batch have at most so many entries.
+MOST_FACTOR_COST, _MOST_ENTRIES = 3e10, 2**28
+# A factor holds each entry of A several times, so a larger matrix does without unless it comes with a Q.
+_MOST_FACTORED = 2**22
+# The rest of a factored step, for each line; and the factorisations and steps of a usual run.
+_LINE_COST, _USUAL_FACTORS, _USUAL_STEPS = 15.0, 5.0, 150.0
+_ROUNDING = 4 * math.ulp(1.0)
+_KEPT = -1
+
+
+class Reduced(NamedTuple):
+    """The lines are the columns and then the rows `kept`, which form `A`.
+
+    Row merged[e] is ratios[b, e] times line targets[e], where a column counts as a row of the identity.
+    `is_family` is 1 for a line in the scalar family, and unless all are, there are `pieces`.
+    """
+
+    A: Matrix
+    addresses: Integers
+    structure: Structure
+    kept: Integers
+    merged: Integers
+    targets: Integers
+    ratios: Table
+    is_family: Vector
+    pieces: Pieces
+
+
+_NONE = np.zeros(0, np.int64)
+NOT_REDUCED = Reduced(
+    NO_MATRIX, np.zeros(1, np.int64), NO_STRUCTURE, _NONE, _NONE, _NONE, np.zeros((1, 0)), np.zeros(0), NO_PIECES
+)
+
+
+@inlined
+def _is_constraint(tables: np.ndarray, j: int) -> bool:
+    """In each item, J is the support function of an interval."""
+    for b in range(len(tables)):
+        if tables[b, Param.CURVATURE, j] != 0 or tables[b, Param.KINK, j] != 0:
+            return False
+        if tables[b, Param.LOWER, j] > -math.inf or tables[b, Param.UPPER, j] < math.inf:
+            return False
+    return True
+
+
+@inlined
+def _is_multiple(values: np.ndarray, indices: np.ndarray, first: int, second: int, length: int) -> bool:
+    for k in range(length):
+        if indices[first + k] != indices[second + k]:
+            return False
+        for b in range(len(values)):
+            one, other = values[b, first + k] * values[b, second], values[b, second + k] * values[b, first]
+            if not abs(one - other) <= _ROUNDING * abs(one):
+                return False
+    return True
+
+
+@entry_point
+def _find_targets(
+    values: Table,
+    indptr: Pointers,
+    indices: Indices,
+    tables: Tables,
+    is_family: Vector,
+    seen: Integers,
+    targets: Integers,
+) -> None:
+    """For each row, the line that it bounds. `seen` is a hash table of rows, of more than m entries that are −1."""
+    n = len(is_family) - len(targets)
+    for j in range(len(targets)):
+        first, length = np.int64(indptr[j]), np.int64(indptr[j + 1] - indptr[j])
+        targets[j], can_merge = _KEPT, length > 0 and is_family[n + j] > 0 and _is_constraint(tables, j)
+        for b in range(len(values) if can_merge else 0):
+            can_merge = can_merge and values[b, first] != 0
+        if can_merge and length == 1 and is_family[indices[first]] > 0:
+            targets[j] = indices[first]
+        elif can_merge:
+            key = np.uint64(0)
+            for k in range(first, first + length):
+                # Coarse, so that rounding seldom parts two rows.
+                level = np.int64(min(abs(values[0, k] / values[0, first]), 1e12) * 1000.123)
+                key = (key + np.uint64(indices[k]) + np.uint64(level << 20)) * np.uint64(6364136223846793005)
+            place = np.int64((key >> np.uint64(24)) % np.uint64(len(seen)))
+            while seen[place] >= 0 and targets[j] == _KEPT:
+                other = np.int64(indptr[seen[place]])
+                is_as_long = np.int64(indptr[seen[place] + 1]) - other == length
+                if is_as_long and _is_multiple(values, indices, first, other, length):
+                    targets[j] = n + seen[place]
+                place = (place + 1) % len(seen)
+            if targets[j] == _KEPT:
+                seen[place] = j
+
+
+@inlined
+def merged_bounds(table: np.ndarray, j: int, ratio: float) -> tuple[float, float]:
+    """What row j asks of the line that it is `ratio` times."""
+    left, right = table[Param.LEFT, j] / ratio, table[Param.RIGHT, j] / ratio
+    return (left, right) if ratio > 0 else (right, left)
+
+
+@entry_point
+def _mark_crossed(problem: Arrays, merged: Integers, targets: Integers, ratios: Table, count: int, work: Table) -> None:
+    """work[2] = 1 for the lines whose bounds would cross in some item. Unmerged, their multipliers show that."""
+    n = problem.h.size
+    for b in range(count):
+        h, J = problem.h.tables[own(problem.h.tables, b)], problem.J.tables[own(problem.J.tables, b)]
+        for e in range(len(merged)):
+            k = targets[e]
+            work[0, k], work[1, k] = (
+                (h[Param.LOWER, k], h[Param.UPPER, k]) if k < n else (J[Param.LEFT, k - n], J[Param.RIGHT, k - n])
+            )
+        for e in range(len(merged)):
+            k, (low, high) = targets[e], merged_bounds(J, merged[e], ratios[own(ratios, b), e])
+            work[0, k], work[1, k] = max(work[0, k], low), min(work[1, k], high)
+            if work[0, k] - work[1, k] > _ROUNDING * abs(work[1, k]):
+                work[2, k] = 1
+
+
+def _joined_pieces(h: tuple[Piece, ...], J: tuple[Piece, ...], kept: np.ndarray) -> tuple[Piece, ...]:
+    places = h[-1].stop + np.searchsorted(kept, [(piece.start, piece.stop) for piece in J])
+    return h + tuple(
+        [p._replace(start=start, stop=stop) for p, (start, stop) in zip(J, places.tolist()) if stop > start]
+    )
+
+
+class Presolve:
+    """The reduced form and the analysis of its factor, made only when they are asked for."""
+
+    def __init__(self, host: HostProblem) -> None:
+        self.host, self.reduced = host, NOT_REDUCED
+        self.matrix: HostMatrix | None = None
+        self.analysis: Analysis | None = None
+
+    def _reduce(self) -> HostMatrix:
+        host, (m, n) = self.host, self.host.A.shape
+        packed, given = host.packed, HostMatrix.of(without_zeros(host.A)) if isinstance(host.A, Dense) else host.matrix
+        assert given.pattern is not None
+        (indptr, indices), values, is_family = (
+            given.pattern,
+            given.values[:, 0].astype(np.float64, copy=False),
+            np.ones(n + m),
+        )
+        for term, first in ((packed.h, 0), (packed.J, n)):
+            for piece in term.pieces:
+                is_family[first + piece.start : first + piece.stop] = piece.is_family()
+        targets, starts = np.empty(m, np.int64), indptr.view(np.int64)
+        _find_targets(values, indptr, indices, host.arrays.J.tables, is_family, np.full(2 * m + 1, -1), targets)
+        merged = np.flatnonzero(targets != _KEPT)
+        targets, work = targets[merged], np.zeros((3, n + m))
+        ratios = values.take(starts[merged], -1) / np.where(
+            targets < n, 1.0, values.take(starts[np.maximum(targets - n, 0)], -1, mode="clip")
+        )
+        ratios = np.ascontiguousarray(ratios[host.owners])
+        is_shared = len(ratios) == len(host.arrays.h.tables) == len(host.arrays.J.tables) == 1
+        _mark_crossed(host.arrays, merged, targets, ratios, 1 if is_shared else host.count, work)
+        if work[2].any():
+            is_sound = work[2, targets] == 0
+            merged, targets, ratios = merged[is_sound], targets[is_sound], np.ascontiguousarray(ratios[:, is_sound])
+        is_kept, lengths = np.ones(n + m, bool), np.diff(starts)
+        is_kept[n + merged] = False
+        kept, entries = np.flatnonzero(is_kept[n:]), np.flatnonzero(is_kept[n:].repeat(lengths))
+        pattern = np.append(0, np.cumsum(lengths[kept])).view(np.uint64), indices[entries]
+        matrix, pieces = HostMatrix(given.values.take(entries, -1), pattern, len(kept), n), NO_PIECES
+        if not is_family.all():
+            pieces = as_records(_joined_pieces(packed.h.pieces, packed.J.pieces, kept), True)
+        rest = kept, merged, np.cumsum(is_kept)[targets] - 1, ratios, is_family[is_kept], pieces
+        self.reduced = Reduced(matrix.record, matrix.addresses[host.owners], NO_STRUCTURE, *rest)
+        return matrix
+
+    def analyse(self, most_cost: float) -> bool:
+        """Whether a factorisation costs no more."""
+        if self.analysis is None:
+            self.matrix = self.matrix or self._reduce()
+            found = analyse(self.matrix, self.host.quadratic, most_cost / SPARSE_COST)
+            if found is None or found.size * self.host.count > _MOST_ENTRIES:
+                return False
+            self.analysis, self.reduced = found, self.reduced._replace(structure=found.structure)
+        return self.costs()[0] <= most_cost
+
+    def costs(self) -> tuple[float, float]:
+        """Of a factorisation, and of a step."""
+        assert self.analysis is not None
+        lines = len(self.reduced.is_family) + 5 * np.count_nonzero(self.reduced.is_family == 0)
+        return SPARSE_COST * self.analysis.factor_cost, SPARSE_COST * self.analysis.solve_cost + _LINE_COST * lines
+
+    def least_cost(self) -> float:
+        """Of the analysis, or infinity if there is to be none."""
+        m, n, entries = self.host.arrays.A[:3]
+        return _TRIVIAL_COST + ANALYSIS_COST * (entries + m + n) if entries <= _MOST_FACTORED else math.inf
+
+    def usual_cost(self, spent: float) -> float:
+        """Of a run with factored steps, or a lower bound if that is far above `spent`."""
+        if not self.analyse(spent):
+            return _USUAL_FACTORS * spent
+        factor, step = self.costs()
+        return _USUAL_FACTORS * factor + _USUAL_STEPS * step
+
+    def is_cheap(self) -> bool:
+        m, n, entries = self.host.arrays.A[:3]
+        is_large_and_dense = self.host.matrix.pattern is None and entries * min(m, n) > 100 * _TRIVIAL_COST
+        most_cost = _TRIVIAL_COST + _CHEAP_EPOCHS * (2 * entries + 30 * (m + n))
+        return entries <= _MOST_FACTORED and not is_large_and_dense and self.analyse(most_cost)

@@ -1,0 +1,193 @@
+"""The lines of the presolved problem, its columns and then its rows, which the factored steps treat as one vector.
+
+`reduce` fills them in from the given problem, and `restore` maps a point back. `factored.py` has the notation.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._formulas.elementwise import INF
+from ..._formulas.pieces import Param
+from ..._native.lanes import vectorised, where
+from ..._native.routines import array_at, routine
+from ..._rules.control import Candidate
+from ..linalg.matrix import multiply, subtract_adjoint
+from ..sides import Slot, erase, value
+from ..state import SolverState, factored_at
+from .presolve import merged_bounds
+
+
+class Split(Slot):
+    """POINT is z, SLOPE is g and METRIC is P. Each point has its g, and its PULL = −Kz − c, which is g at a solution."""
+
+    SIGN: int  # 1 for a column and −1 for a row
+    SCALE: int
+    WEIGHT: int
+    RELAXATION: int
+    IS_FAMILY: int
+    # What was moved from the term into K and c.
+    OWN_CURVATURE: int
+    CENTER: int
+    TILT: int
+    # The merged rows that give the bounds, or −1.
+    LOWER_ROW: int
+    UPPER_ROW: int
+    # As in `Buffer`, from the last step, or NaN.
+    SAVED: int
+    ALSO_SAVED: int
+    PULL: int
+    BASE: int  # the point of the last check
+    STEP: int  # what the factor takes and gives
+    MEAN_POINT: int
+    MEAN_SLOPE: int
+    MEAN_PULL: int
+    TOTAL: int
+    TOTAL_SLOPE: int
+    ANCHOR: int
+    ANCHOR_SLOPE: int
+    # For the first balance, sums over each connected component.
+    X_SIZE: int
+    Y_SIZE: int
+    X_ROOM: int
+    Y_ROOM: int
+    ROW_ROOM: int
+    COLUMNS: int
+    CURVATURE: int
+
+
+_RELAXATION = 1.6
+# The weight in P of a line with no kink or bound, which is all but solved for.
+_FREE_WEIGHT = 1e-4
+
+
+@vectorised(lanes=4)
+def _split_smooth_part(slots: Any, table: Any) -> None:
+    is_family = slots[Split.IS_FAMILY] > 0
+    is_linear = is_family & (table[Param.LEFT] >= table[Param.RIGHT])
+    slots[Split.OWN_CURVATURE], slots[Split.CENTER] = (
+        where(is_family, table[Param.CURVATURE], 0),
+        where(is_family, table[Param.KINK], 0),
+    )
+    slots[Split.TILT] = where(is_linear, table[Param.RIGHT], 0)
+    table[Param.CURVATURE] = where(is_family, 0, table[Param.CURVATURE])
+    table[Param.LEFT], table[Param.RIGHT] = (
+        where(is_linear, 0, table[Param.LEFT]),
+        where(is_linear, 0, table[Param.RIGHT]),
+    )
+    # A kink that is none may be far away, and a step taken from it would have its rounding error.
+    table[Param.KINK] = where(is_linear, 0, table[Param.KINK])
+    is_free = is_linear & (table[Param.LOWER] <= -INF) & (table[Param.UPPER] >= INF)
+    slots[Split.WEIGHT], slots[Split.RELAXATION] = where(is_free, _FREE_WEIGHT, 1), where(is_free, 1, _RELAXATION)
+
+
+@routine
+def reduce(item: SolverState) -> None:
+    """Fill in the lines' term, and their point from the given problem's."""
+    own, n, J = factored_at(item.factored), item.x.size, item.y.table
+    slots, table, size = own.lines.slots, own.lines.table, own.lines.size
+    for slot in range(Split.X_SIZE):
+        erase(slots.shape[1], slots, slot)
+    for slot in range(Param.COUNT):
+        erase(size, table, slot)
+        for k in range(n):
+            table[slot, k] = item.x.table[slot, k]
+        for k in range(size - n):
+            table[slot, n + k] = J[slot, own.kept[k]]
+    for k in range(size):
+        slots[Split.SIGN, k], slots[Split.IS_FAMILY, k] = 1 if k < n else -1, own.is_family[k]
+        slots[Slot.POINT, k] = item.x.slots[Slot.POINT, k] if k < n else item.y.slots[Slot.POINT, own.kept[k - n]]
+        slots[Split.LOWER_ROW, k] = slots[Split.UPPER_ROW, k] = -1
+    for e in range(len(own.merged)):
+        k, (low, high) = own.targets[e], merged_bounds(J, own.merged[e], own.ratios[e])
+        lower, upper = (Param.LOWER, Param.UPPER) if k < n else (Param.LEFT, Param.RIGHT)
+        if low > table[lower, k]:
+            table[lower, k], slots[Split.LOWER_ROW, k] = min(low, table[upper, k]), e
+        if high < table[upper, k]:
+            table[upper, k], slots[Split.UPPER_ROW, k] = max(high, table[lower, k]), e
+        if k >= n:
+            slots[Slot.POINT, k] += own.ratios[e] * item.y.slots[Slot.POINT, own.merged[e]]
+    _split_smooth_part(size, slots, table)
+    value(own.lines, Slot.POINT, Slot.POINT)
+
+
+@vectorised(lanes=4)
+def _own_pull(slots: Any, target: Any, point: Any) -> None:
+    slots[target] = (
+        -slots[Split.TILT]
+        - slots[Split.OWN_CURVATURE] * (slots[point] - slots[Split.CENTER])
+        - slots[Split.SIGN] * slots[Slot.SPARE]
+    )
+
+
+@routine
+def set_pull(item: SolverState, target: int, point: int) -> None:
+    own = factored_at(item.factored)
+    slots = own.lines.slots
+    rows = array_at(
+        np.float64, slots[0, item.x.size :].ctypes.data, slots.shape
+    )  # the same slots, from the first row on
+    erase(own.lines.size, slots, Slot.SPARE)
+    if item.Q.m:
+        multiply(item.Q, slots, Slot.SPARE, slots, point)
+    multiply(own.A, rows, Slot.SPARE, slots, point)
+    _own_pull(own.lines.size, slots, target, point)
+    subtract_adjoint(own.A, slots, target, rows, point)
+
+
+def subgradients(slots: Any, table: Any, z: Any) -> tuple:
+    """The ends of ∂G(z) in the scalar family, without its bounds."""
+    return where(z <= table[Param.KINK], table[Param.LEFT], table[Param.RIGHT]), where(
+        z >= table[Param.KINK], table[Param.RIGHT], table[Param.LEFT]
+    )
+
+
+@vectorised(lanes=4, sums=4)
+def measures(slots: Any, point: Any, slope: Any, pull: Any) -> tuple:
+    """The last four fields of a `Candidate`. A row's g moves as x does, and a column's as y does."""
+    is_column, inverse = slots[Split.SIGN] > 0, where(slots[Split.SCALE] > 0, 1 / slots[Split.SCALE], 0)
+    residual, move, turn = (
+        slots[pull] - slots[slope],
+        slots[point] - slots[Split.ANCHOR],
+        slots[slope] - slots[Split.ANCHOR_SLOPE],
+    )
+    step, moved, turned = inverse * residual * residual, slots[Split.SCALE] * move * move, inverse * turn * turn
+    return (
+        where(is_column, step, 0),
+        where(is_column, 0, step),
+        where(is_column, moved, turned),
+        where(is_column, turned, moved),
+    )
+
+
+@vectorised(lanes=4)
+def _multipliers(slots: Any, table: Any, point: Any, pull: Any) -> None:
+    """SPARE = a row's y, or what the bounds of a column have to bear."""
+    z = slots[point]
+    below, above = subgradients(slots, table, z)
+    at_upper = where((z >= table[Param.UPPER]) & (slots[pull] > above), slots[pull] - above, 0)
+    at_lower = where((z <= table[Param.LOWER]) & (slots[pull] < below), slots[pull] - below, 0)
+    slots[Slot.SPARE] = where(slots[Split.SIGN] > 0, at_upper + at_lower, z)
+
+
+@routine
+def restore(item: SolverState, found: Candidate, source: tuple[int, int, int], target: tuple[int, int]) -> None:
+    """From a point of the lines to one of the given problem, with its slopes."""
+    own, (m, n), columns, rows = factored_at(item.factored), item.A[:2], item.x.slots, item.y.slots
+    (point, slope, pull), (given, given_slope), slots = source, target, own.lines.slots
+    set_pull(item, pull, point)
+    found.x_step, found.y_step, found.x_travel, found.y_travel = measures(own.lines.size, slots, point, slope, pull)
+    _multipliers(own.lines.size, slots, own.lines.table, point, pull)
+    erase(m, rows, given)
+    for k in range(own.lines.size):
+        y = slots[Slot.SPARE, k]
+        e = np.int64(slots[Split.UPPER_ROW if y > 0 else Split.LOWER_ROW, k])
+        if k < n:
+            columns[given, k] = slots[point, k]
+        if e >= 0 and y != 0:
+            rows[given, own.merged[e]] = y / own.ratios[e]
+        elif k >= n:
+            rows[given, own.kept[k - n]] = y
+    multiply(item.A, rows, given_slope, columns, given)
+    erase(n, columns, given_slope)
+    subtract_adjoint(item.A, columns, given_slope, rows, given)

@@ -1,0 +1,1 @@
+"""The Newton finish, and the adjoint of the implicit gradient."""

@@ -1,0 +1,1 @@
+"""The steps of RPD on single rows or small blocks."""

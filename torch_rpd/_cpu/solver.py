@@ -1,0 +1,206 @@
+"""The loop as one kernel. It takes some items one after another, so that each stays in cache."""
+
+import math
+import types
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from .._formulas.status import CONVERGED, RUNNING
+from .._native.annotations import Array, Indices, Table, Tables, Vector
+from .._native.routines import address_of, entry_point, routine
+from .._problem.host import Arrays
+from .._rules.control import NOTHING, Control, Controls
+from .._rules.finish import FAR_OFF, close_finish, plan_finish
+from .._rules.loop import take_round
+from .._rules.rounds import is_lazy
+from . import checks
+from .checks import keep, load_point, offer
+from .factored.presolve import Reduced
+from .linalg.matrix import multiply, subtract_adjoint
+from .linalg.rows import own
+from .linalg.storage import of_item
+from .newton import batch as kkt
+from .newton.batch import finish_item, point_of
+from .rows import epochs
+from .sides import Side, Slot, assign, erase, sums, value
+from .state import Columns, Epoch, Factored, FamilyRow, GeneralRow, Rows, Solver, SolverState
+
+_KERNELS = types.SimpleNamespace(advance=epochs.advance, measure=checks.measure, keep=keep, restart=checks.restart)
+
+
+class Memory(NamedTuple):
+    """The arrays of the `SolverState`s. An item has those of the first group at its control's `slot`.
+
+    The second group, from the `Setup` and the cold start, may have a single row for all items.
+    """
+
+    columns: Tables
+    rows: Tables
+    work: Tables
+    family_rows: Annotated[np.ndarray, Array(FamilyRow, 2)]
+    general_rows: Annotated[np.ndarray, Array(GeneralRow, 2)]
+    order: Annotated[np.ndarray, Array(np.uint32, 2)]
+    lines: Tables
+    line_tables: Tables
+    factors: Table
+
+    column_metric: Table
+    row_metric: Table
+    inverse_column_norms: Table
+    inverse_row_norms: Table
+    x_kink: Table
+
+    best_x: Table
+    best_y: Table
+    certificates: Table
+    edges: Indices
+    reduced: Reduced
+    lazy_epoch: int
+    full_epoch: int
+    sweep_part: int
+    resolve_entry: int
+    is_warm: bool
+
+
+@routine
+def _fill(side: Side, metric: Vector, inverse_norms: Vector) -> None:
+    slots = side.slots
+    for slot in range(slots.shape[0]):
+        for k in range(side.size, slots.shape[1]):
+            slots[slot, k] = 0
+    for k in range(side.size):
+        slots[Slot.METRIC, k], slots[Slot.INVERSE_NORM, k], slots[Slot.POINT, k] = metric[k], inverse_norms[k], 0
+
+
+@routine
+def _begin(item: SolverState, c: Control, x_kink: Vector, is_warm: bool) -> None:
+    """Measure the cold start for the certificate's constants, and go to the start."""
+    m, n, rows, columns, known = item.y.size, item.x.size, item.y.slots, item.x.slots, c.known
+    for slot in range(Epoch.COUNT):
+        for k in range(n, item.work.shape[1]):
+            item.work[slot, k] = 0
+    if c.problem.can_repair and c.problem.free >= 0:
+        columns[Slot.POINT, c.problem.free] = 1
+        multiply(item.A, rows, Rows.FREE_COLUMN, columns, Slot.POINT)
+    for k in range(n):
+        columns[Slot.POINT, k], columns[Columns.SCALE, k] = x_kink[k], columns[Slot.METRIC, k]
+    value(item.x, Slot.POINT, Slot.POINT)
+    value(item.y, Slot.POINT, Slot.POINT)
+    multiply(item.A, rows, Slot.SLOPE, columns, Slot.POINT)
+    erase(n, columns, Slot.SLOPE)
+    subtract_adjoint(item.A, columns, Slot.SLOPE, rows, Slot.POINT)
+    x, y = sums(item.x, Slot.POINT, Slot.SLOPE, 0.0), sums(item.y, Slot.POINT, Slot.SLOPE, 0.0)
+    known.x_cold, known.y_cold = math.sqrt(x.squares / known.columns), math.sqrt(y.squares / max(known.rows, 1.0))
+    known.least_f, known.least_objective = -y.value, -y.value - x.conjugate if x.violation == 0 else -math.inf
+    c.stopping.most_objective, loss = x.value + y.conjugate, abs(y.conjugate + y.value)
+    known.cold_loss = loss if loss < math.inf else 0.0
+    if is_warm:
+        load_point(item, (item.best_x, item.best_y), Slot.POINT, Slot.SLOPE, False)
+    assign(n, columns, Slot.X_BAR, 1.0, Slot.POINT)
+    assign(n, columns, Solver.ANCHOR, 1.0, Slot.POINT)
+    assign(m, rows, Solver.ANCHOR, 1.0, Slot.POINT)
+
+
+@routine
+def _finish(problem: Arrays, memory: kkt.Memory, item: SolverState, alone: Controls, b: int) -> None:
+    """`Polisher.attempt` for one item."""
+    c = alone[0]
+    plan_finish(alone)
+    is_exact = finish_item(problem, memory, b, (item.best_x, item.best_y), c.finish.most_factorisations, c.known.eps)
+    if is_exact and c.stopping.best_error > FAR_OFF:
+        is_exact = finish_item(problem, memory, b, point_of(memory, b), c.finish.most_factorisations, c.known.eps)
+    c.finish.is_polished = is_exact and offer(item, c, point_of(memory, b))
+    close_finish(alone)
+
+
+@entry_point
+def solve_items(
+    problem: Arrays,
+    memory: Memory,
+    finishing: kkt.Memory,
+    offered: tuple[Table, Table],
+    buffers: tuple[Table, Table, Table],
+    shared_factor: Vector,
+    controls: Controls,
+    budget: float,
+    is_watched: bool,
+    start: int,
+    stop: int,
+) -> None:
+    """Give each unfinished item about `budget` entries' worth of work, or with 0 just certify its best point.
+
+    An item that wants the finish pauses, unless there is memory for `finishing`, or a point is `offered` for each item.
+    An item that converges at its first turn leaves its memory, which is still in cache, to the next.
+    """
+    h, J, reduced, slot, can_finish = problem.h, problem.J, memory.reduced, start, len(finishing.attempts) > 0
+    for b in range(start, stop):
+        c, alone = controls[b], controls[b : b + 1]
+        if c.status != RUNNING or (c.finish.is_wanted and budget > 0 and not can_finish):
+            continue
+        is_new = c.slot < 0
+        s = c.slot = slot if is_new else c.slot
+        size, pieces = len(reduced.is_family), reduced.pieces
+        item = SolverState(
+            of_item(problem.A, problem.addresses, b),
+            of_item(problem.Q, problem.Q_addresses, b),
+            address_of(
+                Factored(
+                    of_item(reduced.A, reduced.addresses, b),
+                    reduced.structure,
+                    reduced.kept,
+                    reduced.merged,
+                    reduced.targets,
+                    reduced.ratios[own(reduced.ratios, b)],
+                    reduced.is_family,
+                    Side(size, not len(pieces), memory.line_tables[s], pieces, buffers[2], memory.lines[s]),
+                    memory.factors[s],
+                    shared_factor,
+                )
+            ),
+            memory.lazy_epoch if is_lazy(c) else memory.full_epoch,
+            memory.sweep_part,
+            memory.resolve_entry,
+            Side(h.size, h.is_family, h.tables[own(h.tables, b)], h.pieces, buffers[0], memory.columns[s]),
+            Side(J.size, J.is_family, J.tables[own(J.tables, b)], J.pieces, buffers[1], memory.rows[s]),
+            memory.work[s],
+            memory.family_rows[s],
+            memory.general_rows[s],
+            memory.order[s],
+            memory.edges,
+            memory.best_x[b],
+            memory.best_y[b],
+            memory.certificates[b],
+        )
+        if is_new:
+            metric, norms, kink = memory.column_metric, memory.inverse_column_norms, memory.x_kink
+            _fill(item.x, metric[own(metric, b)], norms[own(norms, b)])
+            metric, norms = memory.row_metric, memory.inverse_row_norms
+            _fill(item.y, metric[own(metric, b)], norms[own(norms, b)])
+            for k in range(item.Q.m):
+                item.x.slots[Columns.Q_DIAGONAL, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
+            _begin(item, c, kink[own(kink, b)], memory.is_warm)
+        c.work.budget, was_lazy = budget, is_lazy(c)
+        if len(offered[0]):
+            c.finish.is_polished = offer(item, c, (offered[0][b], offered[1][b]))
+        elif budget == 0:
+            c.stopping.keeps, c.stopping.is_ending = NOTHING, True
+            keep(item, alone)
+        is_due = False
+        while c.status == RUNNING and budget > 0:
+            if c.finish.is_wanted and can_finish:
+                _finish(problem, finishing, item, alone, b)
+            elif (
+                is_due
+                or c.work.budget <= 0
+                or is_lazy(c) != was_lazy
+                or c.rays.is_wanted
+                or c.finish.is_wanted
+                or c.factor.is_wanted
+            ):
+                break
+            else:
+                is_first = c.round.sweeps == 0
+                take_round(_KERNELS, item, alone)
+                is_due = is_watched and not is_first and c.round.left == c.round.sweeps
+        slot += is_new and c.status != CONVERGED

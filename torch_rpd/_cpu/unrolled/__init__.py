@@ -1,0 +1,1 @@
+"""The unrolled steps, forward and in reverse."""

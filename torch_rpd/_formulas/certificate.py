@@ -1,0 +1,177 @@
+"""How good a point is: objectives, duality gap and residuals. docs/accuracy.md gives the definitions.
+
+The formulas are plain arithmetic on a few sums for each item. They serve tensors, and the CPU kernels compile them.
+"""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .elementwise import larger, ratio, square_root, where
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+# The stand-in for a weight of 0 leaves less than this in the objective.
+_NO_WEIGHT = 1e-110
+
+
+class Certificate(NamedTuple):
+    """Each has shape (...). `gap` is absolute; the last three are relative."""
+
+    objective: "Tensor"
+    dual_objective: "Tensor"
+    gap: "Tensor"
+    relative_gap: "Tensor"
+    primal_residual: "Tensor"
+    dual_residual: "Tensor"
+
+    def residual(self) -> "Tensor":
+        return self.primal_residual.maximum(self.dual_residual)
+
+    def error(self) -> "Tensor":
+        """What `tol` bounds."""
+        return self.relative_gap.maximum(self.residual())
+
+
+class Sums(NamedTuple):
+    """Over one side: (g, v, slope) is (h, x, −Aᵀy) or (J, y, Ax), and `inside` is the slope moved into dom g*."""
+
+    value: float  # g(v)
+    conjugate: float  # g*(inside)
+    excess: float  # twice what that move may have gained
+    coupling: float  # Σ|v·slope|
+    squares: float  # ‖v‖²
+    weighted_squares: float  # the same, weighted by the squared norms of the lines of A
+    violation: float  # the largest |inside − slope|, over its line's norm
+    size: float  # the largest |inside|, over its line's norm
+
+
+class Constants(NamedTuple):
+    """What a certificate needs of the problem, whatever the point."""
+
+    eps: float  # of the dtype of x and y
+    sum_eps: float  # of the dtype in which the sums are taken
+    rows: float
+    columns: float
+    squared_norm: float  # of A, Frobenius
+    offsets: float  # the magnitude of the constants in h and J
+    has_constraints: bool  # whether f is infinite anywhere
+    has_objective: bool  # false if there are constraints, and all points that meet them are equally good
+    x_cold: float  # the root mean square of the cold start
+    y_cold: float
+    least_f: float  # −J(y) at the cold start: as a rule, the minimum of f
+    least_objective: float  # the dual objective there, or −inf if that y is infeasible
+    cold_loss: float  # how far f is above `least_f` there
+
+
+def rounding_level(eps: Any) -> Any:
+    """A relative change that rounding explains. In float64 an iteration's errors add up to several hundred eps."""
+    return max(4 * eps, 1e-13)
+
+
+def repair_level(eps: Any) -> Any:
+    """A residual below this counts as none. Under a tiny L1 weight, rounding alone would spoil the repair of y."""
+    return max(16 * eps, 1e-9)
+
+
+def slope_rounding(y: Any, known: Any) -> Any:
+    """How far rounding y moves an entry of Aᵀy, over its column's norm.
+
+    A ridge λ adds that squared over 2λ to the gap, and beside large columns no y would certify anything. So an entry
+    this close to a subgradient of h is moved there, and the move counts as a residual, as it does without the ridge.
+    """
+    return rounding_level(known.eps) * square_root(y.squares / max(known.rows, 1.0))
+
+
+def weighted_size(side: Any, count: Any, squared_norm: Any) -> Any:
+    """The root mean square of v, weighted by its lines' squared norms. Unlike the plain one, it ignores short lines."""
+    return square_root(ratio(side.weighted_squares, squared_norm, side.squares / max(count, 1.0)))
+
+
+def residual(side: Any, other: Any, count: Any, cold_size: Any, known: Any) -> Any:
+    """How far the slope of `side` is from its domain, beside the size of the other point, which has `count` entries."""
+    typical = square_root(other.squares / max(count, 1.0))
+    size = larger(side.size, typical)
+    # Badly scaled lines make this small: the entries of short lines are then huge, and would excuse any violation.
+    # They excuse only their rounding.
+    skew = ratio(weighted_size(other, count, known.squared_norm), typical, 1.0)
+    beyond_rounding = side.violation - rounding_level(known.eps) * size
+    skewed = ratio(beyond_rounding, size * where(skew < known.eps, known.eps, skew), 0.0)
+    relative = larger(ratio(side.violation, size, 1.0), skewed)
+    # A point near 0 has no size of its own, but the rounding errors of the start that it was computed from.
+    beside_start = ratio(side.violation, cold_size, where(side.violation == 0, 0.0, relative))
+    return where((beside_start <= rounding_level(known.eps)) & (beside_start < relative), beside_start, relative)
+
+
+def with_smooth_part(x: Any, value: Any, product: Any, size: Any) -> Any:
+    """The `Sums` of h + s, from those of h with the slope −Aᵀy − ∇s(x). That is Wolfe's dual.
+
+    `product` is <∇s(x), x>, and `size` the largest entry of ∇s over its column's norm.
+    """
+    conjugate, coupling = x.conjugate + product - value, x.coupling + abs(product)
+    return Sums(
+        x.value + value, conjugate, x.excess, coupling, x.squares, x.weighted_squares, x.violation, larger(x.size, size)
+    )
+
+
+def smooth_noise(squares: Any, known: Any) -> Any:
+    """The `noise` of s, from the sum of x² times the Hessian's diagonal: by rounding x, and by cancellation in s."""
+    return (rounding_level(known.eps) ** 2 + 16 * known.sum_eps) * squares
+
+
+def needs_noise(objective: Any, highest: Any, known: Any) -> Any:
+    """It takes four passes, and matters only once the objective has come most of the way from `highest`."""
+    floor = where(known.least_objective > -math.inf, known.least_objective, 0.0)
+    return abs(objective - floor) <= rounding_level(known.eps) ** 0.5 * abs(highest - floor)
+
+
+def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any) -> tuple:
+    """The fields of a `Certificate`, from the `Sums` of both sides and the `Constants`.
+
+    The dual objective comes from `dual_x` and `dual_y`, where y may have been repaired. `noise` is how much the
+    objective can rise by rounding x: the second difference over a change of x and Ax at the `rounding_level`.
+    """
+    objective, dual = x.value + y.conjugate, -dual_y.value - dual_x.conjugate
+    gap = objective - dual + y.excess + dual_x.excess
+    primal_residual = residual(y, x, known.columns, known.x_cold, known)
+    dual_residual = residual(dual_x, dual_y, known.rows, known.y_cold, known)
+
+    # Where y tends to 0 its relative residual does not, but then y = 0 itself closes the gap. Nothing in this test
+    # depends on y or on earlier iterates, which can be of any size.
+    resolution = rounding_level(known.sum_eps) * (abs(x.value) + abs(y.conjugate) + known.offsets)
+    # An error in Ax of rounding beside the cold start's leaves this much of a quadratic loss.
+    resolution = resolution + rounding_level(known.eps) ** 2 * known.cold_loss + _NO_WEIGHT
+    # An x that has run off has rounding errors of any size, and they excuse no loss above that of the cold start.
+    noise = where(y.conjugate - known.least_f <= 2 * known.cold_loss + resolution, noise, 0.0)
+    closes = (objective - known.least_objective <= resolution + noise) & (resolution + noise < math.inf)
+    # y = 0 puts no price on a violation, and x may be at the floor only because of one, however small beside x.
+    is_doubtful = closes & known.has_objective & (primal_residual > repair_level(known.eps))
+    closes = closes ^ is_doubtful
+    gap, dual = where(closes, objective - known.least_objective, gap), where(closes, known.least_objective, dual)
+    gap, dual_residual = where(gap < 0, 0.0, gap), where(closes, 0.0, dual_residual)
+
+    # A loss's own constant, such as Poisson's, must not loosen the gap, so the objective also counts from its floors.
+    size = larger(abs(objective), abs(dual))
+    own_size = larger(abs(objective - known.least_f), abs(dual - known.least_f))
+    above_floor = objective - known.least_objective
+    own_size = where(known.has_constraints | (own_size < above_floor), own_size, larger(above_floor, gap))
+    coupling = x.coupling + y.coupling
+    resolution = resolution + rounding_level(known.sum_eps) * (abs(y.value) + abs(x.conjugate) + coupling)
+    relative = ratio(gap, where((own_size < size) & (gap > resolution + noise), own_size, size), 1.0)
+
+    # The objective counts as 0, where a relative gap has no meaning, if rounding x and y can change it by as much.
+    products = square_root(ratio(x.weighted_squares * y.weighted_squares, known.squared_norm, 0.0))
+    negligible = resolution + noise + rounding_level(known.eps) * (coupling + products)
+    is_zero = (size <= negligible) & (gap <= negligible) & (negligible < math.inf)
+    relative = where(is_zero, known.eps * ratio(gap, negligible, 0.0), relative)
+    relative = where(is_doubtful, 1.0, relative)
+    return objective, dual, gap, relative, primal_residual, dual_residual
+
+
+def allows_repair(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Whether y can be shrunk until −Aᵀy is in dom h*, given the box (..., n) around that; and the free coordinates.
+
+    It must have 0 in its interior, as for a norm. One coordinate of x may be free instead, as an intercept is.
+    """
+    free = (lower == 0) & (upper == 0)
+    return (free | ((lower < 0) & (upper > 0))).all(-1) & (free.sum(-1) <= 1), free

@@ -1,0 +1,1 @@
+"""The derivative of a solution, from the optimality conditions."""

@@ -1,0 +1,205 @@
+"""The derivative of the solution itself, from the optimality conditions. Its memory does not depend on the steps.
+
+The CPU kernels give the first derivative where they can, and `corrections` all else.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._formulas.limits import TRUSTED, minres_tol
+from .._formulas.status import Status
+from .._problem.options import Options
+from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_quadratic
+from .._problem.problem import Saddle
+from .._problem.solution import Outcome
+from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
+from .._support.tensors import to_numpy
+from .._torch.linearised import Point, fixed_point_map
+from .corrections import corrected
+from .rule import MOST_FACTORISATIONS, Rule, check_adjoint, check_forward, save_values, saved_values
+
+
+def _compiled_gradients(
+    rule: Rule, needs: Sequence[bool], grads: Sequence[Tensor], saved: Sequence[Any]
+) -> list[Tensor | None] | None:
+    """None if the factor is to be torch's or SciPy's."""
+    from .._cpu.newton.batch import HostConditions
+    from .._problem.host import HostProblem
+    from .gradients import gradients
+
+    (usable, certificate, x, y, *values), conditions = saved, rule.conditions
+    assert isinstance(rule.source, Structure)
+    items = np.ones(x[..., 0].numel(), bool) if usable is None else to_numpy(usable).reshape(-1)
+    if not isinstance(conditions, HostConditions):
+        choice = rule.choose(values, True)
+        if choice is not None and not choice.is_compiled:
+            return None
+        host = rule.host or HostProblem(rule.source.packed(values))
+        conditions = HostConditions(host, choice is not None, choice and choice.analysis)
+        if choice is None:
+            conditions.place(items, x, y)
+        else:
+            conditions.finish(items, x, y, MOST_FACTORISATIONS)
+    if not rule.is_trusted:
+        check_forward(rule.saddle(values), x, y, usable, certificate)
+    found, errors = gradients(conditions, needs, grads, items, minres_tol(math.ulp(1.0)))
+    if not errors.max() <= TRUSTED:
+        check_adjoint(torch.from_numpy(errors))
+    return found
+
+
+def _transformed_gradients(
+    rule: Rule, needs: Sequence[bool], grads: Sequence[Tensor], saved: Sequence[Any]
+) -> list[Tensor | None]:
+    usable, certificate, x, y, *values = saved
+
+    def point(*wanted: Tensor) -> tuple[Tensor, Tensor]:
+        rest = iter(wanted)
+        return corrected(
+            rule, usable, certificate, x, y, *[next(rest) if need else v for v, need in zip(values, needs)]
+        )
+
+    found = iter(torch.func.vjp(point, *[v for v, need in zip(values, needs) if need])[1](tuple(grads)))
+    return [next(found) if need else None for need in needs]
+
+
+def _gradients(rule: Rule, needs: Sequence[bool], grads: Sequence[Tensor], saved: Sequence[Any]) -> list[Tensor | None]:
+    """The gradients of the values, given those of x and y. `saved` holds the arguments of `corrected`."""
+    usable, certificate, x, y, *values = saved
+    is_recorded = torch.is_grad_enabled()
+    with full_precision(x.device):
+        if not is_recorded and not is_transformed() and rule.options.runs_on_cpu(x.device):
+            compiled = _compiled_gradients(rule, needs, grads, saved)
+            if compiled is not None:
+                return compiled
+        if is_transformed():  # as when torch.func.vmap maps autograd.grad over a graph that was recorded outside it
+            return _transformed_gradients(rule, needs, grads, saved)
+        with recording():
+            # A tensor may be in several places, and each must get its own part of the gradient.
+            own = [
+                (v.view_as(v) if is_recorded else v.detach().requires_grad_()) if need else v
+                for v, need in zip(values, needs)
+            ]
+            point = corrected(rule, usable, certificate, x, y, *own)
+        wanted = [v for v, need in zip(own, needs) if need]
+        found = list(torch.autograd.grad(point, wanted, grads, create_graph=is_recorded, materialize_grads=True))
+    return [found.pop(0) if need else None for need in needs]
+
+
+class _Attach(torch.autograd.Function):
+    """`corrected`, with all its work left to the backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, rule: Rule, *arguments: Any) -> tuple[Tensor, Tensor]:
+        ctx.rule = rule
+        save_values(ctx, arguments)
+        return arguments[2].clone(), arguments[3].clone()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple:
+        return *[None] * 5, *_gradients(ctx.rule, ctx.needs_input_grad[5:], grads, saved_values(ctx))
+
+
+_REST = f"Tensor usable, Tensor? certificate, Tensor x, Tensor y, float[] options, str backend, {STRUCTURE_SCHEMA}"
+
+
+@torch.library.custom_op("torch_rpd::attach", mutates_args=(), schema=f"(Tensor[] values, {_REST}) -> (Tensor, Tensor)")
+def attach_op(values: list[Tensor], *rest: Any) -> tuple[Tensor, Tensor]:
+    return rest[2].clone(), rest[3].clone()
+
+
+attach_op.register_fake(lambda values, *rest: (torch.empty_like(rest[2]), torch.empty_like(rest[3])))
+
+
+@torch.library.custom_op(
+    "torch_rpd::adjoint",
+    mutates_args=(),
+    schema=f"(Tensor[] values, Tensor[] grads, bool[] needs, {_REST}) -> Tensor[]",
+)
+def adjoint_op(values: list[Tensor], grads: list[Tensor], needs: list[bool], *rest: Any) -> list[Tensor]:
+    with torch.no_grad():
+        found = _gradients(Rule(Structure(*rest[6:]), Options.of(*rest[4:6])), needs, grads, (*rest[:4], *values))
+    return [grad.clone(memory_format=torch.contiguous_format) for grad in found if grad is not None]
+
+
+@adjoint_op.register_fake
+def _adjoint_shapes(values: list[Tensor], grads: list[Tensor], needs: list[bool], *_: Any) -> list[Tensor]:
+    return [value.new_empty(value.shape) for value, need in zip(values, needs) if need]
+
+
+def _save_for_adjoint(ctx: Any, inputs: tuple, output: tuple[Tensor, Tensor]) -> None:
+    ctx.needs = [value.requires_grad for value in inputs[0]]
+    save_values(ctx, (*inputs[0], *inputs[1:]))
+
+
+def _call_adjoint(ctx: Any, *grads: Tensor) -> tuple:
+    saved, count = saved_values(ctx), len(ctx.needs)
+    found = iter(adjoint_op(saved[:count], list(grads), ctx.needs, *saved[count:]))
+    return [next(found) if need else None for need in ctx.needs], *[None] * (len(saved) - count)
+
+
+attach_op.register_autograd(_call_adjoint, setup_context=_save_for_adjoint)
+
+
+def check_transformable(saddle: Saddle, what: str) -> None:
+    if is_transformed() and pack_with_quadratic(saddle) is None:
+        raise ValueError(
+            f"under torch.func, {what} needs a dense or sparse A and built-in functions; "
+            'use torch.autograd, or an RPDLayer with backward="unrolled"'
+        )
+
+
+def wants_gradient(saddle: Saddle, packed: Packed | None) -> bool:
+    if is_transformed() or is_forward_mode():
+        return True
+    if not torch.is_grad_enabled():
+        return False
+    tensors = saddle.tensors()
+    if packed is None and not any([tensor.requires_grad for tensor in tensors]):
+        # Only a trial finds the tensors that a user's code hides.
+        one = saddle.prototype.new_ones(1)
+        tensors = list(fixed_point_map(saddle, Point(*saddle.cold_start(), one, one, one, one)))
+    return any([tensor.requires_grad for tensor in tensors])
+
+
+def attach(
+    saddle: Saddle,
+    packed: Packed | None,
+    solved: Outcome | tuple[Tensor, Tensor],
+    options: Options,
+    shown: tuple[Tensor, Tensor] | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The x and y of the solver's outcome, or of a plain pair that solves the problem, with its derivatives.
+
+    A coarser pair that is `shown` gets those derivatives instead.
+    """
+    if torch.compiler.is_compiling() and packed is None:
+        return outside_the_graph(attach, saddle, packed, solved, options, shown)
+    if shown is not None:
+        x, y = (v + (exact - exact.detach()) for v, exact in zip(shown, attach(saddle, packed, solved, options)))
+        return x, y
+    x, y, outcome = solved[0], solved[1], solved if isinstance(solved, Outcome) else None
+    if not x.numel():
+        nothing = sum([tensor.flatten()[:0].sum() for tensor in saddle.tensors()])  # it keeps them in the graph
+        return x + nothing, y + nothing
+    rule, certificate = Rule(saddle if packed is None else packed.structure(), options), None
+    if outcome is None:
+        usable, has_nan = (x.sum(-1) + y.sum(-1)).isfinite(), saddle.nan_items()
+        usable = usable if has_nan is None else usable & ~has_nan
+    else:
+        (status, _, certificate, _), rule.host, rule.is_trusted = outcome.verdict, outcome.host, outcome.is_exact
+        rule.conditions, usable = outcome.conditions if outcome.is_exact else None, None
+        if not outcome.is_exact:
+            usable = (status < Status.INFEASIBLE.value) | (status > Status.NUMERICAL_FAILURE.value)
+    if packed is None:
+        return corrected(rule, usable, certificate, x, y, *saddle.tensors())
+    if torch.compiler.is_compiling():
+        numbers = options.as_numbers()
+        return attach_op(packed.values(), usable, certificate, x, y, numbers, options.backend, *packed.structure())
+    differentiate = corrected if is_transformed() or is_forward_mode() else _Attach.apply
+    return differentiate(rule, usable, certificate, x, y, *packed.values())

@@ -1,1 +1,0 @@
-"""The linearised optimality conditions on the CPU, one batch item at a time."""

@@ -1,0 +1,173 @@
+"""All that the rules know of one batch item: a record for each rule, which that rule alone writes after the set-up.
+
+A sweep is a pass over the working set, and an epoch one over all rows. Costs are counted in visits to an entry of A.
+"""
+
+from typing import Annotated, TypeAlias
+
+import numpy as np
+
+from .._formulas.certificate import Constants
+from .._native.annotations import Array, Record
+
+# The points that a check measures: the last iterate, and as a second candidate the mean since the last restart, or the
+# cold start's x with the last y.
+NOTHING, LAST, MEAN, COLD = range(4)
+
+
+class Known(Record):
+    """The `Constants` of the certificate."""
+
+    __annotations__ = Constants.__annotations__
+
+
+class Traits(Record):
+    """What the set-up has found."""
+
+    entries: float  # that the kernels see of A
+    columns: float
+    blocks: float
+    column_cost: float  # of an update of x, for each column
+    launch_cost: float  # the item's share of the torch calls of one step
+    iteration_eps: float  # of the dtype of the iterates
+    free: int  # the coordinate of x on which h is 0, or −1
+    has_fixed_blocks: bool  # every step takes one of the problem's blocks, and updates all of x
+    is_family: bool  # J is of the scalar family
+    is_quadratic: bool  # h has no kink and no bound
+    is_smooth: bool  # f is
+    may_pin: bool  # an entry of y can rest on a kink or a bound
+    can_repair: bool  # y can be shrunk until it is feasible
+    is_warm: bool  # the caller gave a start
+
+
+class Candidate(Record):
+    """What the kernels have measured of a point."""
+
+    objective: float
+    error: float  # of the certificate with y as it is
+    estimate: float  # the error with y repaired, where the gap is small enough to make that worth finding
+    x_size: float  # the root mean square
+    x_step: float  # the squared lengths of a proximal step in the metrics, at the balance 1
+    y_step: float
+    x_travel: float  # the squared distances from the last restart in the metrics
+    y_travel: float
+
+
+class Effort(Record):
+    """The kernels count it."""
+
+    epochs: float
+    sweeps: float  # since the steps that it now takes began
+    steps: float  # updates of x
+    spent: float
+    budget: float  # what may be spent before returning to Python
+
+
+class Stopping(Record):
+    tol: float
+    max_epochs: float
+    best_error: float
+    best_objective: float
+    best_epochs: float
+    most_objective: float
+    most_x_size: float
+    final_error: float  # from the kernels: of the best point as the caller gets it
+    met_epochs: float  # after which `tol` was first met
+    keeps: int  # the candidate that is the best so far, or NOTHING
+    is_ending: bool
+    is_stuck: bool
+
+
+class Restart(Record):
+    source: int  # the candidate to go on from, or NOTHING
+    candidate: int  # the second one of the next check
+    sweeps: float  # since the last restart; the kernels count them
+    x_step: float  # those of the `Candidate` of the last restart
+    y_step: float
+    last_step: float  # the length of the step at the last check
+
+
+class Balance(Record):
+    """w, with η = p·w and τ_i = ‖A_i‖²/w."""
+
+    value: float
+    first: float
+    least: float
+    most: float
+    limit: float  # the factor by which the next restart may change it; below 1 if it has been falling
+    ridge: float  # the common curvature of h if the steps are lazy, else 0
+    may_floor: bool  # whether the columns' metric may be raised to their curvature over w
+    is_floored: bool
+    needs_metric: bool  # the kernels must find the metric anew
+
+
+class WorkingSet(Record):
+    margin: float  # the squared ratio of the movement of Ax that it allows for to the last
+    share: float  # from the kernels: of the rows
+    size: int  # from the kernels: in blocks
+
+
+class Round(Record):
+    """The sweeps between two checks."""
+
+    sweeps: int
+    left: int  # the kernels count them down
+    wanted: float  # the sweeps that are expected to reach the goal
+    last_estimate: float
+    sweep_cost: float
+    gathered: int  # blocks between two updates of x, and that number without lazy steps
+    gathered_if_full: int
+    parts: int  # the threads that share a step in this round, and those that the item has
+    most_parts: int
+
+
+class Factor(Record):
+    """Of factored steps."""
+
+    is_used: bool
+    is_wanted: bool
+    is_made: bool
+    cost: float
+    solve_cost: float
+    due: float  # the work from which to go over to them, or once on them, to factor anew
+
+
+class Finish(Record):
+    is_required: bool  # even past `tol`
+    is_wanted: bool
+    is_polished: bool
+    cost: float  # of a Newton step
+    due: float  # the work before the next attempt
+    aim: float  # the error at which to try it
+    attempts: int
+    most_factorisations: int
+    pending: int  # the status if it fails
+
+
+class Rays(Record):
+    """Of the search for a proof that there is no solution."""
+
+    is_wanted: bool
+    due: float  # in epochs
+
+
+class Control(Record):
+    status: int
+    slot: int  # where the CPU kernels keep the item's vectors
+    random: np.uint64
+    known: Known
+    problem: Traits
+    last: Candidate
+    other: Candidate
+    work: Effort
+    stopping: Stopping
+    restart: Restart
+    balance: Balance
+    working_set: WorkingSet
+    round: Round
+    factor: Factor
+    finish: Finish
+    rays: Rays
+
+
+Controls: TypeAlias = Annotated[np.ndarray, Array(Control, 1)]

@@ -1,1 +1,0 @@
-"""The solver's kernels on the CPU, for a matrix and built-in functions."""
