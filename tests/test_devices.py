@@ -16,7 +16,7 @@ from versions import HAS_RECENT_TRITON, needs_recent_torch
 import torch_rpd as rpd
 from torch_rpd import _kernels, layers, operators, schedules
 from torch_rpd import functions as fn
-from torch_rpd._support.blocks import Blocks
+from torch_rpd._formulas.blocks import Blocks
 from torch_rpd.operators._convert import as_operator
 from torch_rpd.operators._sparse import Sparse
 

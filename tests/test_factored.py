@@ -14,12 +14,13 @@ from torch_rpd import functions as fn
 from torch_rpd import layers
 from torch_rpd._cpu.factored.presolve import Presolve
 from torch_rpd._cpu.linalg.analysis import Structure, analyse
+from torch_rpd._cpu.linalg.host_matrix import HostMatrix
 from torch_rpd._cpu.linalg.ldl import factor_system, solve_system
 from torch_rpd._cpu.linalg.storage import Matrix
+from torch_rpd._cpu.plan import HostProblem
 from torch_rpd._native.annotations import Vector
 from torch_rpd._native.memory import aligned
 from torch_rpd._native.routines import entry_point
-from torch_rpd._problem.host import HostMatrix, HostProblem
 from torch_rpd._problem.packed import pack_problem
 from torch_rpd.operators._convert import as_operator
 from torch_rpd.operators._sparse import Sparse

@@ -11,7 +11,7 @@ from torch.nn import functional
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
-from torch_rpd._support.blocks import Blocks
+from torch_rpd._formulas.blocks import Blocks
 from torch_rpd.operators import Convolution, Custom, FiniteDifferences, Operator, Stack
 
 MODEL = torch.empty(0, dtype=torch.float64)

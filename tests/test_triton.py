@@ -21,12 +21,12 @@ from triton_compiling import accesses_between_barriers, compile_launch, register
 import torch_rpd as rpd
 from torch_rpd import _kernels
 from torch_rpd import functions as fn
+from torch_rpd._formulas.blocks import Blocks
 from torch_rpd._formulas.pieces import Param, Piece
 from torch_rpd._kernels import cuda, verified
 from torch_rpd._kernels.cuda import resident, runs, streamed
 from torch_rpd._kernels.cuda.tiling import FUSED, RESIDENT, SPARSE, WIDE, choose_plan
 from torch_rpd._kernels.program import Layout, Program
-from torch_rpd._support.blocks import Blocks
 from torch_rpd._unrolled.stepper import Stepper
 from torch_rpd.functions._logistic import LogisticDual
 from torch_rpd.functions._terms import Family

@@ -9,11 +9,10 @@ import numpy as np
 from .._formulas.status import CONVERGED, RUNNING
 from .._native.annotations import Array, Indices, Table, Tables, Vector
 from .._native.routines import address_of, entry_point, routine
-from .._problem.host import Arrays
 from .._rules.control import NOTHING, Control, Controls
 from .._rules.finish import FAR_OFF, close_finish, plan_finish
 from .._rules.loop import take_round
-from .._rules.rounds import is_lazy
+from .._rules.survey import Rough, Scaling, Survey, table_of
 from . import checks
 from .checks import keep, load_point, offer
 from .factored.presolve import Reduced
@@ -22,18 +21,17 @@ from .linalg.rows import own
 from .linalg.storage import of_item
 from .newton import batch as kkt
 from .newton.batch import finish_item, point_of
+from .plan import Arrays
 from .rows import epochs
 from .sides import Side, Slot, assign, erase, sums, value
 from .state import Columns, Epoch, Factored, FamilyRow, GeneralRow, Rows, Solver, SolverState
 
 _KERNELS = types.SimpleNamespace(advance=epochs.advance, measure=checks.measure, keep=keep, restart=checks.restart)
+NOT_POLISHED = 2**32
 
 
 class Memory(NamedTuple):
-    """The arrays of the `SolverState`s. An item has those of the first group at its control's `slot`.
-
-    The second group, from the `Setup` and the cold start, may have a single row for all items.
-    """
+    """The arrays of the `SolverState`s, and the cells of their routines. An item's vectors are at its `slot`."""
 
     columns: Tables
     rows: Tables
@@ -41,36 +39,54 @@ class Memory(NamedTuple):
     family_rows: Annotated[np.ndarray, Array(FamilyRow, 2)]
     general_rows: Annotated[np.ndarray, Array(GeneralRow, 2)]
     order: Annotated[np.ndarray, Array(np.uint32, 2)]
-    lines: Tables
-    line_tables: Tables
-    factors: Table
-
-    column_metric: Table
-    row_metric: Table
-    inverse_column_norms: Table
-    inverse_row_norms: Table
-    x_kink: Table
-
     best_x: Table
     best_y: Table
     certificates: Table
     edges: Indices
-    reduced: Reduced
     lazy_epoch: int
     full_epoch: int
     sweep_part: int
     resolve_entry: int
-    is_warm: bool
+
+
+class FactoredMemory(NamedTuple):
+    reduced: Reduced
+    lines: Tables
+    line_tables: Tables
+    factors: Table
+
+
+class Scratch(NamedTuple):
+    """One thread's: a buffer for h, for J and for the reduced problem, and the `shared` factor of `Factored`."""
+
+    x: Table
+    y: Table
+    lines: Table
+    shared: Vector
+
+
+class Turn(NamedTuple):
+    """Each unfinished item gets about `budget` of work, or with 0 just the certificate of its best point.
+
+    If there is a point for each item in `offered`, that is certified. A run with a start has it as its best point.
+    """
+
+    budget: float
+    is_watched: bool
+    has_start: bool
+    scalings: int
+    offered: tuple[Table, Table]
 
 
 @routine
-def _fill(side: Side, metric: Vector, inverse_norms: Vector) -> None:
+def _fill(side: Side, scaling: Table) -> None:
     slots = side.slots
     for slot in range(slots.shape[0]):
         for k in range(side.size, slots.shape[1]):
             slots[slot, k] = 0
     for k in range(side.size):
-        slots[Slot.METRIC, k], slots[Slot.INVERSE_NORM, k], slots[Slot.POINT, k] = metric[k], inverse_norms[k], 0
+        slots[Slot.METRIC, k], slots[Slot.POINT, k] = scaling[Scaling.METRIC, k], 0
+        slots[Slot.INVERSE_NORM, k] = scaling[Scaling.INVERSE_NORM, k]
 
 
 @routine
@@ -104,7 +120,7 @@ def _begin(item: SolverState, c: Control, x_kink: Vector, is_warm: bool) -> None
 
 @routine
 def _finish(problem: Arrays, memory: kkt.Memory, item: SolverState, alone: Controls, b: int) -> None:
-    """`Polisher.attempt` for one item."""
+    """An attempt for one item."""
     c = alone[0]
     plan_finish(alone)
     is_exact = finish_item(problem, memory, b, (item.best_x, item.best_y), c.finish.most_factorisations, c.known.eps)
@@ -117,23 +133,23 @@ def _finish(problem: Arrays, memory: kkt.Memory, item: SolverState, alone: Contr
 @entry_point
 def solve_items(
     problem: Arrays,
+    survey: Survey,
     memory: Memory,
+    factored: FactoredMemory,
     finishing: kkt.Memory,
-    offered: tuple[Table, Table],
-    buffers: tuple[Table, Table, Table],
-    shared_factor: Vector,
+    scratch: Scratch,
     controls: Controls,
-    budget: float,
-    is_watched: bool,
+    turn: Turn,
     start: int,
     stop: int,
-) -> None:
-    """Give each unfinished item about `budget` entries' worth of work, or with 0 just certify its best point.
+) -> int:
+    """Returns how many of these items have not converged, plus NOT_POLISHED for each that is not polished.
 
-    An item that wants the finish pauses, unless there is memory for `finishing`, or a point is `offered` for each item.
-    An item that converges at its first turn leaves its memory, which is still in cache, to the next.
+    An item that wants the finish pauses, unless there is memory for `finishing`. One that converges at its first turn
+    leaves its vectors, which are still in cache, to the next.
     """
-    h, J, reduced, slot, can_finish = problem.h, problem.J, memory.reduced, start, len(finishing.attempts) > 0
+    h, J, reduced, slot, can_finish = problem.h, problem.J, factored.reduced, start, len(finishing.attempts) > 0
+    (budget, is_watched, has_start, scalings, offered), left = turn, 0
     for b in range(start, stop):
         c, alone = controls[b], controls[b : b + 1]
         if c.status != RUNNING or (c.finish.is_wanted and budget > 0 and not can_finish):
@@ -142,27 +158,35 @@ def solve_items(
         s = c.slot = slot if is_new else c.slot
         size, pieces = len(reduced.is_family), reduced.pieces
         item = SolverState(
-            of_item(problem.A, problem.addresses, b),
-            of_item(problem.Q, problem.Q_addresses, b),
+            of_item(problem.A, problem.offsets, b),
+            of_item(problem.Q, problem.Q_offsets, b),
             address_of(
                 Factored(
-                    of_item(reduced.A, reduced.addresses, b),
+                    of_item(reduced.A, reduced.offsets, b),
                     reduced.structure,
                     reduced.kept,
                     reduced.merged,
                     reduced.targets,
                     reduced.ratios[own(reduced.ratios, b)],
                     reduced.is_family,
-                    Side(size, not len(pieces), memory.line_tables[s], pieces, buffers[2], memory.lines[s]),
-                    memory.factors[s],
-                    shared_factor,
+                    Side(
+                        size,
+                        not len(pieces),
+                        factored.line_tables[s if size else 0],
+                        pieces,
+                        scratch.lines,
+                        factored.lines[s if size else 0],
+                    ),
+                    factored.factors[s if size else 0],
+                    scratch.shared,
                 )
             ),
-            memory.lazy_epoch if is_lazy(c) else memory.full_epoch,
+            memory.lazy_epoch,
+            memory.full_epoch,
             memory.sweep_part,
             memory.resolve_entry,
-            Side(h.size, h.is_family, h.tables[own(h.tables, b)], h.pieces, buffers[0], memory.columns[s]),
-            Side(J.size, J.is_family, J.tables[own(J.tables, b)], J.pieces, buffers[1], memory.rows[s]),
+            Side(h.size, h.is_family, h.tables[own(h.tables, b)], h.pieces, scratch.x, memory.columns[s]),
+            Side(J.size, J.is_family, J.tables[own(J.tables, b)], J.pieces, scratch.y, memory.rows[s]),
             memory.work[s],
             memory.family_rows[s],
             memory.general_rows[s],
@@ -173,14 +197,12 @@ def solve_items(
             memory.certificates[b],
         )
         if is_new:
-            metric, norms, kink = memory.column_metric, memory.inverse_column_norms, memory.x_kink
-            _fill(item.x, metric[own(metric, b)], norms[own(norms, b)])
-            metric, norms = memory.row_metric, memory.inverse_row_norms
-            _fill(item.y, metric[own(metric, b)], norms[own(norms, b)])
+            _fill(item.x, survey.columns[b if b < scalings else 0])
+            _fill(item.y, survey.rows[b if b < scalings else 0])
             for k in range(item.Q.m):
                 item.x.slots[Columns.Q_DIAGONAL, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
-            _begin(item, c, kink[own(kink, b)], memory.is_warm)
-        c.work.budget, was_lazy = budget, is_lazy(c)
+            _begin(item, c, table_of(survey.h, b)[0][Rough.KINK], has_start)
+        c.work.budget = budget
         if len(offered[0]):
             c.finish.is_polished = offer(item, c, (offered[0][b], offered[1][b]))
         elif budget == 0:
@@ -190,17 +212,13 @@ def solve_items(
         while c.status == RUNNING and budget > 0:
             if c.finish.is_wanted and can_finish:
                 _finish(problem, finishing, item, alone, b)
-            elif (
-                is_due
-                or c.work.budget <= 0
-                or is_lazy(c) != was_lazy
-                or c.rays.is_wanted
-                or c.finish.is_wanted
-                or c.factor.is_wanted
-            ):
+            elif is_due or c.work.budget <= 0 or c.rays.is_wanted or c.finish.is_wanted or c.factor.is_wanted:
                 break
             else:
                 is_first = c.round.sweeps == 0
                 take_round(_KERNELS, item, alone)
                 is_due = is_watched and not is_first and c.round.left == c.round.sweeps
         slot += is_new and c.status != CONVERGED
+    for c in controls[start:stop]:
+        left += (c.status != CONVERGED) + (not c.finish.is_polished) * NOT_POLISHED
+    return left

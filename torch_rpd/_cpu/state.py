@@ -104,7 +104,8 @@ class SolverState(NamedTuple):
     A: Matrix
     Q: Matrix
     factored: int
-    epoch: int
+    lazy_epoch: int
+    full_epoch: int
     sweep_part: int
     resolve_entry: int
     x: Side

@@ -17,6 +17,8 @@ CYCLES = 4
 LEAST_SIZE = 1e-6
 # The kept factors of one call take this many bytes at most. Past that, backward factors again.
 MOST_KEPT_BYTES = 2**28
+# Whatever the solver's `tol`: a small ridge or nearly dependent rows magnify the residual many times.
+MINRES_TOL = 1e-10
 # Above this relative error, of the solution or of the adjoint, a gradient comes with a warning.
 TRUSTED = 1e-3
 # With ρ this small a flat direction is followed to its end, and σ/ρ stays within what a float64 factor resolves.
@@ -31,5 +33,4 @@ TIE, LEAST_TIE_ERROR, MOST_TIE_ERROR = 300.0, 3e-17, 3e-14
 
 
 def minres_tol(eps: float) -> float:
-    """Whatever the solver's `tol`: a small ridge or nearly dependent rows magnify the residual many times."""
-    return max(1e-10, 8 * eps)
+    return max(MINRES_TOL, 8 * eps)

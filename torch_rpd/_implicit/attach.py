@@ -3,7 +3,6 @@
 The CPU kernels give the first derivative where they can, and `corrections` all else.
 """
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,45 +10,44 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._formulas.limits import TRUSTED, minres_tol
+from .._cpu.newton.batch import HostConditions
 from .._formulas.status import Status
+from .._problem.host import host_problem
 from .._problem.options import Options
 from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_quadratic
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
-from .._support.tensors import to_numpy
+from .._support.tensors import as_rows, to_numpy
 from .._torch.linearised import Point, fixed_point_map
 from .corrections import corrected
+from .gradients import gradients
 from .rule import MOST_FACTORISATIONS, Rule, check_adjoint, check_forward, save_values, saved_values
 
 
 def _compiled_gradients(
-    rule: Rule, needs: Sequence[bool], grads: Sequence[Tensor], saved: Sequence[Any]
+    rule: Rule, needs: tuple[bool, ...], grads: Sequence[Tensor | None], saved: Sequence[Any]
 ) -> list[Tensor | None] | None:
-    """None if the factor is to be torch's or SciPy's."""
-    from .._cpu.newton.batch import HostConditions
-    from .._problem.host import HostProblem
-    from .gradients import gradients
-
-    (usable, certificate, x, y, *values), conditions = saved, rule.conditions
-    assert isinstance(rule.source, Structure)
-    items = np.ones(x[..., 0].numel(), bool) if usable is None else to_numpy(usable).reshape(-1)
+    """None if the factor is to be torch's."""
+    (usable, certificate, x, y, *values), conditions, packed, has_factor = saved, rule.conditions, rule.source, True
+    assert isinstance(packed, Packed)
+    items = None if usable is None else to_numpy(usable).reshape(-1)
     if not isinstance(conditions, HostConditions):
-        choice = rule.choose(values, True)
+        host = host_problem(rule.packed(values))
+        choice = rule.choose(values, host)
         if choice is not None and not choice.is_compiled:
             return None
-        host = rule.host or HostProblem(rule.source.packed(values))
-        conditions = HostConditions(host, choice is not None, choice and choice.analysis)
-        if choice is None:
-            conditions.place(items, x, y)
+        has_factor, mask = choice is not None, np.ones(host.count, bool) if items is None else items
+        conditions, point = HostConditions(host, has_factor, choice and choice.analysis), as_rows(x, y)
+        if has_factor:
+            conditions.finish(mask, *point, MOST_FACTORISATIONS)
         else:
-            conditions.finish(items, x, y, MOST_FACTORISATIONS)
+            conditions.place(mask, *point)
     if not rule.is_trusted:
         check_forward(rule.saddle(values), x, y, usable, certificate)
-    found, errors = gradients(conditions, needs, grads, items, minres_tol(math.ulp(1.0)))
-    if not errors.max() <= TRUSTED:
-        check_adjoint(torch.from_numpy(errors))
+    found, errors = gradients(conditions, packed, needs, grads, items, has_factor)
+    if errors is not None:
+        check_adjoint(torch.from_numpy(errors.reshape(packed.batch)))
     return found
 
 
@@ -68,15 +66,18 @@ def _transformed_gradients(
     return [next(found) if need else None for need in needs]
 
 
-def _gradients(rule: Rule, needs: Sequence[bool], grads: Sequence[Tensor], saved: Sequence[Any]) -> list[Tensor | None]:
+def _gradients(
+    rule: Rule, needs: tuple[bool, ...], given: Sequence[Tensor | None], saved: Sequence[Any]
+) -> list[Tensor | None]:
     """The gradients of the values, given those of x and y. `saved` holds the arguments of `corrected`."""
     usable, certificate, x, y, *values = saved
     is_recorded = torch.is_grad_enabled()
     with full_precision(x.device):
-        if not is_recorded and not is_transformed() and rule.options.runs_on_cpu(x.device):
-            compiled = _compiled_gradients(rule, needs, grads, saved)
+        if not is_recorded and x.is_cpu and rule.options.allows_kernels() and not is_transformed():
+            compiled = _compiled_gradients(rule, needs, given, saved)
             if compiled is not None:
                 return compiled
+        grads = [torch.zeros_like(v) if grad is None else grad for grad, v in zip(given, (x, y))]
         if is_transformed():  # as when torch.func.vmap maps autograd.grad over a graph that was recorded outside it
             return _transformed_gradients(rule, needs, grads, saved)
         with recording():
@@ -92,17 +93,26 @@ def _gradients(rule: Rule, needs: Sequence[bool], grads: Sequence[Tensor], saved
 
 
 class _Attach(torch.autograd.Function):
-    """`corrected`, with all its work left to the backward pass."""
+    """`corrected`, with all its work left to the backward pass.
+
+    `arguments` are those of `corrected`. Autograd takes time for each input, so it sees only the values at `places`.
+    """
 
     @staticmethod
-    def forward(ctx: Any, rule: Rule, *arguments: Any) -> tuple[Tensor, Tensor]:
-        ctx.rule = rule
-        save_values(ctx, arguments)
+    def forward(ctx: Any, call: tuple[Rule, list[Any], list[int]], *tensors: Tensor) -> tuple[Tensor, Tensor]:
+        ctx.call, arguments = call, call[1]
+        ctx.save_for_backward(*tensors)
+        ctx.set_materialize_grads(False)
         return arguments[2].clone(), arguments[3].clone()
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple:
-        return *[None] * 5, *_gradients(ctx.rule, ctx.needs_input_grad[5:], grads, saved_values(ctx))
+    def backward(ctx: Any, *grads: Tensor | None) -> tuple:
+        rule, arguments, places = ctx.call
+        saved, needs = arguments.copy(), [False] * (len(arguments) - 4)
+        for k, tensor, need in zip(places, ctx.saved_tensors, ctx.needs_input_grad[1:]):
+            saved[4 + k], needs[k] = tensor, need
+        found = _gradients(rule, tuple(needs), grads, saved)
+        return None, *[found[k] for k in places]
 
 
 _REST = f"Tensor usable, Tensor? certificate, Tensor x, Tensor y, float[] options, str backend, {STRUCTURE_SCHEMA}"
@@ -123,7 +133,9 @@ attach_op.register_fake(lambda values, *rest: (torch.empty_like(rest[2]), torch.
 )
 def adjoint_op(values: list[Tensor], grads: list[Tensor], needs: list[bool], *rest: Any) -> list[Tensor]:
     with torch.no_grad():
-        found = _gradients(Rule(Structure(*rest[6:]), Options.of(*rest[4:6])), needs, grads, (*rest[:4], *values))
+        found = _gradients(
+            Rule(Structure(*rest[6:]).packed(values), Options.of(*rest[4:6])), tuple(needs), grads, (*rest[:4], *values)
+        )
     return [grad.clone(memory_format=torch.contiguous_format) for grad in found if grad is not None]
 
 
@@ -187,12 +199,12 @@ def attach(
     if not x.numel():
         nothing = sum([tensor.flatten()[:0].sum() for tensor in saddle.tensors()])  # it keeps them in the graph
         return x + nothing, y + nothing
-    rule, certificate = Rule(saddle if packed is None else packed.structure(), options), None
+    rule, certificate = Rule(saddle if packed is None else packed, options), None
     if outcome is None:
         usable, has_nan = (x.sum(-1) + y.sum(-1)).isfinite(), saddle.nan_items()
         usable = usable if has_nan is None else usable & ~has_nan
     else:
-        (status, _, certificate, _), rule.host, rule.is_trusted = outcome.verdict, outcome.host, outcome.is_exact
+        (status, _, certificate, _), rule.is_trusted = outcome.verdict, outcome.is_exact
         rule.conditions, usable = outcome.conditions if outcome.is_exact else None, None
         if not outcome.is_exact:
             usable = (status < Status.INFEASIBLE.value) | (status > Status.NUMERICAL_FAILURE.value)
@@ -201,5 +213,8 @@ def attach(
     if torch.compiler.is_compiling():
         numbers = options.as_numbers()
         return attach_op(packed.values(), usable, certificate, x, y, numbers, options.backend, *packed.structure())
-    differentiate = corrected if is_transformed() or is_forward_mode() else _Attach.apply
-    return differentiate(rule, usable, certificate, x, y, *packed.values())
+    values = packed.values()
+    if is_transformed() or is_forward_mode():
+        return corrected(rule, usable, certificate, x, y, *values)
+    places = [k for k, value in enumerate(values) if type(value) is not float and isinstance(value, Tensor)]
+    return _Attach.apply((rule, [usable, certificate, x, y, *values], places), *[values[k] for k in places])

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._formulas.limits import minres_tol
-from .._problem.packed import Structure
 from .._support.batching import loop_over_vmap
 from .._support.modes import full_precision, is_transformed
 from .._support.tensors import Value, to_float64, to_numpy
 from .._torch.linearised import Factoring, Point, fixed_point_map, fixed_point_steps, nudged, solve_linearised
+from .._torch.newton import TensorConditions
 from .rule import MOST_FACTORISATIONS, Rule, check_adjoint, check_forward, save_values, saved_values
 
 
@@ -82,18 +82,19 @@ class _Locate(torch.autograd.Function):
 
     @staticmethod
     def forward(rule: Rule, is_eager: bool, usable: Tensor, x: Tensor, y: Tensor, *values: Value) -> tuple:
-        from .._torch.newton import TensorConditions
-
-        saddle, rule.choice, conditions = rule.saddle(values), rule.choose(values, False), rule.conditions
+        saddle, rule.choice, conditions = rule.saddle(values), rule.choose(values), rule.conditions
         x, y = (torch.where(usable[..., None], v, 0.0) for v in (x, y))
         if rule.choice is None or x.dtype != torch.float64:
             rule.choice = None
             return x, y, *[v.clone() for v in fixed_point_steps(saddle, x, y)], torch.zeros_like(x), torch.zeros_like(y)
-        assert isinstance(rule.source, Structure)
         if not isinstance(conditions, TensorConditions):
-            start = (x, y) if conditions is None else conditions.point()
-            conditions = TensorConditions(rule.source.packed(values), rule.choice.is_sparse)
-            conditions.finish(to_numpy(usable).reshape(-1), *start, MOST_FACTORISATIONS)
+            start = (
+                (x, y)
+                if conditions is None
+                else [torch.tensor(v).reshape(w.shape) for v, w in zip(conditions.point(), (x, y))]
+            )
+            conditions = TensorConditions(rule.packed(values), rule.choice.is_sparse)
+            conditions.finish(to_numpy(usable).reshape(-1), start[0], start[1], MOST_FACTORISATIONS)
         if is_eager:
             rule.conditions, rule.factoring = (
                 conditions,
@@ -118,7 +119,7 @@ def corrected(
     usable = x.new_ones(x.shape[:-1], dtype=torch.bool) if usable is None else usable
     given = x.detach(), y.detach()
     # A factor needs float64. A problem that is to have none is not copied.
-    if x.dtype != torch.float64 and rule.choose(values, False, is_rough=True):
+    if x.dtype != torch.float64 and rule.choose(values, is_rough=True):
         x, y, values = x.double(), y.double(), tuple([to_float64(v, x.dtype) for v in values])
     saddle, fixed = rule.saddle(values), [v.detach() if isinstance(v, Tensor) else v for v in values]
     at = moved = Point(*_Locate.apply(rule, not is_transformed(), usable, x.detach(), y.detach(), *fixed))

@@ -1,90 +1,92 @@
-"""The gradients of a packed problem's values, from those of its solution.
+"""The gradients of a packed problem's values, from those of its solution, by the CPU kernels.
 
 With the adjoint (u, v), ∂L/∂A = −y·uᵀ − v·xᵀ and ∂L/∂Q = −u·xᵀ. The functions' parameters get theirs from one
 reversed proximal step.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._cpu.linalg.host_matrix import HostMatrix
 from .._cpu.newton.batch import Adjoint, HostConditions
-from .._formulas.limits import TRUSTED
+from .._cpu.newton.outer import subtract_outer
+from .._formulas.limits import MINRES_TOL
 from .._formulas.pieces import Param
-from .._support.tensors import Shape, count_items, to_numpy
+from .._native import threads
+from .._problem.packed import Packed
+from .._support.tensors import as_pattern, count_items
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 
-# For a smaller product, calling torch takes longer than NumPy's arithmetic.
-_QUICKER_IN_NUMPY = 2**15
-# The products that are held at a time for a sparse matrix.
-_MOST_PRODUCTS = 2**20
+# From so many multiplications, the sum over a batch that shares a dense matrix is left to BLAS.
+_QUICKER_BY_BLAS = 2**17
+_NONE_SKIPPED = np.zeros(0, bool)
 
 
-def _matrix_gradient(A: Dense | Sparse, batch: Shape, left: np.ndarray, right: np.ndarray) -> Tensor:
-    """Σ leftᵀ·right over the items that share a matrix: (items, rank, m) and (items, rank, n)."""
-    (m, n), (count, rank) = A.shape, left.shape[:2]
-    if isinstance(A, Sparse):
-        rows, columns, stride = (
-            to_numpy(A.rows()),
-            to_numpy(A.indices),
-            max(_MOST_PRODUCTS // max(len(A.indices), 1), 1),
-        )
-        found = np.zeros((count if A.batch_shape else 1, len(rows)), left.dtype)
-        for k in range(0, count, stride):
-            part = (left[k : k + stride].take(rows, -1) * right[k : k + stride].take(columns, -1)).sum(1)
-            found[slice(k, k + stride) if A.batch_shape else 0] += part if A.batch_shape else part.sum(0)
-        return _summed(torch.from_numpy(found.reshape(*(batch if A.batch_shape else ()), len(rows))), A.values.shape)
-    leading, rank = (A.batch_shape, rank * count) if count_items(A.batch_shape) == 1 else (batch, rank)
-    left, right = left.reshape(*leading, rank, m).swapaxes(-1, -2), right.reshape(*leading, rank, n)
-    if left.size * n <= _QUICKER_IN_NUMPY:
-        return _summed(torch.from_numpy(left @ right), (*A.batch_shape, m, n))
-    return _summed(torch.from_numpy(left) @ torch.from_numpy(right), (*A.batch_shape, m, n))
+def _matrix_gradient(
+    A: Dense | Sparse, owners: np.ndarray, vectors: Sequence[np.ndarray], usable: np.ndarray | None, dtype: type
+) -> Tensor:
+    """−Σ y·uᵀ + v·xᵀ over the items that share each matrix. `vectors` are those four, (items, size)."""
+    (m, n), count, shape = A.shape, len(vectors[0]), A.values.shape
+    pattern = as_pattern(A.indptr, A.indices) if isinstance(A, Sparse) else None
+    if pattern is None and len(owners) == 1 < count and count * m * n > _QUICKER_BY_BLAS:
+        y, u, v, x = (torch.from_numpy((w if usable is None else w[usable]).astype(dtype)) for w in vectors)
+        return torch.addmm(y.mT @ u, v.mT, x, beta=-1, alpha=-1).reshape(shape)
+    found, item = np.zeros(shape, dtype), (m, n) if pattern is None else (1, shape[-1])
+    grad = HostMatrix(found.reshape(count_items(A.batch_shape), *item), pattern, m, n)
+    skipped = _NONE_SKIPPED if usable is None else ~usable
+    task = functools.partial(subtract_outer[grad.storage], grad.record, grad.offsets(owners), *vectors, skipped)
+    # Threads must not add to the same matrix.
+    threads.run(task, threads.split(count, found.size / 2 if len(grad.values) == count else 0))
+    return torch.from_numpy(found)
 
 
-def _summed(grad: Tensor, shape: Sequence[int]) -> Tensor:
-    return grad if grad.shape == shape else grad.sum_to_size(shape)
+@functools.lru_cache(maxsize=256)
+def _wanted_rows(needs: tuple[bool, ...]) -> tuple[np.ndarray, list[tuple[int, int, int]]]:
+    """The rows of a term's table that some value needs; and each such value's place, piece, and place among those."""
+    rows = sorted({k % Param.COUNT for k, need in enumerate(needs) if need})
+    return np.array(rows, np.int64), [
+        (k, k // Param.COUNT, rows.index(k % Param.COUNT)) for k, need in enumerate(needs) if need
+    ]
 
 
-def adjoints_of(
-    needs: Sequence[Sequence[bool]], grads: Sequence[Tensor], usable: np.ndarray
-) -> tuple[Adjoint, Adjoint]:
-    """For the needs of h's values and of J's, and the gradients of x and y."""
-    sides = []
-    for grad, own_needs in zip(grads, needs):
-        wanted, size = sorted({k % Param.COUNT for k, need in enumerate(own_needs) if need}), grad.shape[-1]
-        vectors = np.zeros((len(usable), size))
-        np.copyto(vectors, to_numpy(grad).reshape(vectors.shape), where=usable[:, None])
-        sides.append(Adjoint(vectors, np.array(wanted, np.int64), np.zeros((len(usable), len(wanted), size))))
-    return sides[0], sides[1]
+def adjoint_of(grad: Tensor | None, wanted: np.ndarray, count: int, size: int) -> Adjoint:
+    vectors = (
+        np.zeros((count, size)) if grad is None else grad.numpy(force=True).astype(np.float64, "C").reshape(count, size)
+    )
+    return Adjoint(vectors, wanted, np.zeros((len(wanted), count, size)))
 
 
 def gradients(
-    conditions: HostConditions, needs: Sequence[bool], grads: Sequence[Tensor], usable: np.ndarray, tol: float
-) -> tuple[list[Tensor | None], np.ndarray]:
-    """The gradients of `Packed.values`, and the adjoint's residuals. Items that are not `usable` add nothing."""
-    packed, dtype = conditions.problem.packed, conditions.problem.matrix.values.dtype
-    cut, end = 1 + len(packed.h.values), 1 + len(packed.h.values) + len(packed.J.values)
-    u, v = adjoints = adjoints_of((needs[1:cut], needs[cut:end]), grads, usable)
-    errors = conditions.adjoint(usable, adjoints, tol, TRUSTED)
-    found: list[Tensor | None] = [None]
-    x, y = conditions.arrays_of_point()
+    conditions: HostConditions,
+    packed: Packed,
+    needs: tuple[bool, ...],
+    grads: Sequence[Tensor | None],
+    usable: np.ndarray | None,
+    has_factor: bool,
+) -> tuple[list[Tensor | None], np.ndarray | None]:
+    """Those of `Packed.values`, and the adjoint's residuals unless all are trusted. Items not `usable` add nothing."""
+    problem, (m, n), cut = conditions.problem, packed.A.shape, 1 + len(packed.h.values)
+    end, dtype = cut + len(packed.J.values), problem.matrix.storage.dtype
+    (h_rows, of_h), (J_rows, of_J) = _wanted_rows(needs[1:cut]), _wanted_rows(needs[cut:end])
+    u, v = adjoints = adjoint_of(grads[0], h_rows, problem.count, n), adjoint_of(grads[1], J_rows, problem.count, m)
+    errors = conditions.adjoint(usable, adjoints, MINRES_TOL, has_factor)
+
+    found: list[Tensor | None] = [None] * len(needs)
+    for term, first, wanted, table in ((packed.h, 1, of_h, u.grads), (packed.J, cut, of_J, v.grads)):
+        for k, index, row in wanted:
+            piece, shape = term.pieces[index], term.values[k].shape  # type: ignore[union-attr]
+            part = table[row, :, piece.start : piece.stop].astype(dtype)
+            grad = torch.from_numpy(part.reshape(packed.batch + part.shape[1:]))
+            found[first + k] = grad if grad.shape == shape else grad.sum_to_size(shape)
     if needs[0]:
-        left, right = [np.empty((len(usable), 2, side.vectors.shape[1]), dtype) for side in (v, u)]
-        left[:, 0], left[:, 1], right[:, 0], right[:, 1] = -y, -v.vectors, u.vectors, x
-        left[~usable], right[~usable] = 0, 0
-        found[0] = _matrix_gradient(packed.A, packed.batch, left, right)
-    for term, (_, wanted, table) in zip((packed.h, packed.J), adjoints):
-        for piece, values in term.by_piece():
-            for slot, value in enumerate(values):
-                if needs[len(found)] and isinstance(value, Tensor):
-                    part = table[:, wanted.tolist().index(slot), piece.start : piece.stop].astype(dtype)
-                    found.append(_summed(torch.from_numpy(part.reshape(*packed.batch, part.shape[-1])), value.shape))
-                else:
-                    found.append(None)
-    if packed.Q is not None:
-        left, right = (np.where(usable[:, None], w, 0.0).astype(dtype)[:, None] for w in (-u.vectors, x))
-        found.append(_matrix_gradient(packed.Q, packed.batch, left, right) if needs[end] else None)
-    return found, errors.reshape(packed.batch)
+        x, y = conditions.point()
+        found[0] = _matrix_gradient(packed.A, problem.plan.owners, (y, u.vectors, v.vectors, x), usable, dtype)
+    if packed.Q is not None and needs[end]:
+        x, zeros = conditions.point()[0], np.zeros_like(u.vectors)
+        found[end] = _matrix_gradient(packed.Q, problem.plan.Q_owners, (zeros, zeros, u.vectors, x), usable, dtype)
+    return found, errors

@@ -2,20 +2,21 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._cpu.newton.batch import HostConditions
-from .._formulas.limits import TRUSTED, minres_tol
-from .._problem.host import HostProblem
+from .._formulas.limits import MINRES_TOL, TRUSTED, minres_tol
+from .._problem.host import host_problem
 from .._problem.options import Options
 from .._problem.packed import Packed
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome
-from .._support.tensors import divide, norm, to_numpy
+from .._support.tensors import as_rows, divide, norm, to_numpy
 from .._torch.linearised import Point, by_minres, fixed_point_steps
 from ..operators._probes import probe
-from .gradients import adjoints_of
+from .gradients import adjoint_of
 
 
 class ProbeAdjoint(NamedTuple):
@@ -37,13 +38,13 @@ def probe_adjoint(saddle: Saddle, packed: Packed | None, at: Outcome, options: O
     """For the items of this mask; the others get 0."""
     x, y = (torch.where(items[..., None], v, 0.0) for v in at[:2])
     goal = probe(x.shape[-1], x) * items[..., None], torch.zeros_like(y)
-    if packed is None or not options.runs_on_cpu(x.device):
+    if packed is None or not (x.is_cpu and options.allows_kernels()):
         point = Point(x, y, *fixed_point_steps(saddle, x, y), x * 0, y * 0)
         u, v, *_ = by_minres(saddle, point, *goal, minres_tol(torch.finfo(x.dtype).eps))
     else:
-        conditions, mask = HostConditions(at.host or HostProblem(packed), False), to_numpy(items).reshape(-1)
-        adjoints = adjoints_of(((), ()), goal, mask)
-        conditions.place(mask, x, y)
-        conditions.adjoint(mask, adjoints, minres_tol(torch.finfo(torch.float64).eps), TRUSTED)
+        conditions, mask = HostConditions(host_problem(packed), False), to_numpy(items).reshape(-1)
+        u_side, v_side = (adjoint_of(v, np.zeros(0, np.int64), len(mask), v.shape[-1]) for v in goal)
+        conditions.place(mask, *as_rows(x, y))
+        conditions.adjoint(mask, adjoints := (u_side, v_side), MINRES_TOL, False)
         u, v = (torch.from_numpy(side.vectors).reshape(like.shape).to(like) for side, like in zip(adjoints, goal))
     return ProbeAdjoint(u, saddle.A.adjoint(v))

@@ -3,25 +3,24 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._cpu.newton.batch import HostConditions
+from .._cpu.plan import HostProblem
 from .._formulas.certificate import Certificate
 from .._formulas.limits import TRUSTED
 from .._problem.measure import certify
 from .._problem.options import Options
-from .._problem.packed import Structure
+from .._problem.packed import Packed
 from .._problem.problem import Saddle
-from .._problem.solution import Conditions
 from .._support.checks import AccuracyWarning
 from .._support.tensors import Value
 from .._torch.linearised import Factoring
+from .._torch.newton import TensorConditions
 from .choice import Choice, choose_factor
-
-if TYPE_CHECKING:
-    from .._problem.host import HostProblem
 
 # Factorisations for a finish in backward, which begins at or near a solution.
 MOST_FACTORISATIONS = 20
@@ -29,27 +28,29 @@ MOST_FACTORISATIONS = 20
 
 @dataclasses.dataclass
 class Rule:
-    """One call's settings. `source` gives the problem from its values; one with a user's code is kept whole."""
+    """One call's settings. A problem with a user's code is kept whole, and a packed one is rebuilt from its values."""
 
-    source: Structure | Saddle
+    source: Packed | Saddle
     options: Options
     is_trusted: bool = False  # the solution is known to be accurate
-    host: "HostProblem | None" = None
-    conditions: Conditions | None = None  # the finish's, if it has polished every item
+    conditions: HostConditions | TensorConditions | None = None  # the finish's, if it has polished every item
     choice: Choice | None = None
     factoring: Factoring | None = None
     is_twice_differentiated: bool = False
 
-    def choose(self, values: Sequence[Value], is_compiled: bool, is_rough: bool = False) -> Choice | None:
+    def packed(self, values: Sequence[Value]) -> Packed:
+        assert isinstance(self.source, Packed)
+        return self.source.with_values(values)
+
+    def saddle(self, values: Sequence[Value]) -> Saddle:
+        return self.source if isinstance(self.source, Saddle) else self.packed(values).saddle()
+
+    def choose(self, values: Sequence[Value], host: HostProblem | None = None, is_rough: bool = False) -> Choice | None:
         """The factor for the gradient, if it is to have one."""
         if isinstance(self.source, Saddle) or self.options.polish is False:
             return None
-        packed = self.source.packed(values)
-        choice = choose_factor(packed, is_compiled, is_rough)
+        choice = choose_factor(packed := self.packed(values), host, is_rough)
         return choice if choice.is_affordable(packed, self.conditions is not None or self.options.polish) else None
-
-    def saddle(self, values: Sequence[Value]) -> Saddle:
-        return self.source if isinstance(self.source, Saddle) else self.source.packed(values).saddle()
 
 
 def _warn(errors: Tensor, what: str, cure: str) -> None:

@@ -15,17 +15,8 @@ from .._cpu.unrolled.steps import Draws, Duals, DualTape, Inputs, Scratch
 from .._formulas.pieces import Piece, Scalar
 from .._native import threads
 from .._native.memory import padded_zeros
+from .._support.tensors import as_array, as_pattern
 from .program import Layout, Program
-
-
-def as_array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
-
-
-def as_pattern(indptr: Tensor | None, indices: Tensor | None) -> tuple[np.ndarray, np.ndarray] | None:
-    if indptr is None or indices is None:
-        return None
-    return as_array(indptr).view(np.uint64), as_array(indices).view(np.uint32)
 
 
 def _pieces(pieces: tuple[Piece, ...]) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._support.blocks import Blocks
+from .._formulas.blocks import Blocks
 from .._support.modes import full_precision, plain_tensors, recording
 from .._support.state import State
 from ..functions._terms import Term

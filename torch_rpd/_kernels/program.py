@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from .._formulas.blocks import Blocks
 from .._formulas.pieces import Piece
-from .._support.blocks import Blocks
 
 
 class Program(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._formulas.blocks import Blocks
 from .._formulas.pieces import Param, Piece
-from .._support.blocks import Blocks
 from .._support.internals import is_fake
 from .._support.modes import plain_tensors
 from ..functions._logistic import LogisticDual

@@ -27,7 +27,7 @@ from ..functions._terms.smooth import Smooth, prox_part
 from .problem import Saddle
 
 
-class Lines:
+class Reductions:
     """Reductions over the rows or the columns. Here one process has them all; a subclass joins several processes'."""
 
     def totals(self, *parts: Any) -> Sequence[Any]:
@@ -45,10 +45,10 @@ class Lines:
         return numbers
 
 
-AT_HAND = Lines()
+AT_HAND = Reductions()
 
 
-def has_objective(saddle: Saddle, rows: Lines) -> Tensor:
+def has_objective(saddle: Saddle, rows: Reductions) -> Tensor:
     """By item, whether h or f is more than an indicator and a constant. h must have no smooth part."""
     masks = saddle.h.varies(), saddle.J.conjugate().varies()
     of_h, of_f = (
@@ -71,7 +71,7 @@ class Point(NamedTuple):
 class Side:
     """h with the columns of A, or J with its rows. An empty line counts as having the mean norm."""
 
-    def __init__(self, term: Term, norms: Tensor, size: int, lines: Lines) -> None:
+    def __init__(self, term: Term, norms: Tensor, size: int, lines: Reductions) -> None:
         self.term, self.lines, self.count = term, lines, lines.count(size)
         norms = norms + norms.new_zeros(size)
         self.squared_norms, mean = norms.square(), lines.totals(norms.sum(-1))[0].unsqueeze(-1) / max(self.count, 1)
@@ -91,7 +91,7 @@ class Side:
 class Certifier:
     """Certifies points of one problem. With `rows`, J and y may have only some rows, but A's adjoint those of all."""
 
-    def __init__(self, saddle: Saddle, rows: Lines = AT_HAND, is_built_in: bool = False) -> None:
+    def __init__(self, saddle: Saddle, rows: Reductions = AT_HAND, is_built_in: bool = False) -> None:
         self.is_built_in = is_built_in
         self.known: Any = None
         self.smooth = saddle.h if isinstance(saddle.h, Smooth) else None

@@ -3,28 +3,26 @@
 import math
 from typing import NamedTuple
 
-import torch
-
 
 class Options(NamedTuple):
-    """`keeps_blocks` makes the CPU kernels take the problem's blocks, as the other back ends always do.
+    """`has_fixed_blocks` makes the CPU kernels take the problem's blocks, as the other back ends always do.
 
-    With `insists`, `polish=None` takes the finish unless it is very costly, and not only where it is cheap.
+    With `prefers_polish`, `polish=None` takes the finish unless it is very costly, and not only where it is cheap.
     """
 
     tol: float
     backend: str
     max_epochs: float = math.inf
     max_time: float = math.inf
-    keeps_blocks: bool = False
+    has_fixed_blocks: bool = False
     polish: bool | None = None
-    insists: bool = False
+    prefers_polish: bool = False
     wants_gradient: bool = False
     is_warm: bool = False  # the caller gave a start, whose active set may still hold
 
-    def runs_on_cpu(self, device: torch.device) -> bool:
-        """Whether the CPU kernels take the problem, given that it can be packed."""
-        return self.backend in ("auto", "numba") and device.type == "cpu"
+    def allows_kernels(self) -> bool:
+        """Whether the CPU kernels may take a problem on the CPU that can be packed."""
+        return self.backend in ("auto", "numba")
 
     def as_numbers(self) -> list[float]:
         """All but the back end, for a custom op. −1 stands for None and infinity, which it cannot take."""
@@ -32,27 +30,14 @@ class Options(NamedTuple):
 
     @staticmethod
     def of(numbers: list[float], backend: str) -> "Options":
-        tol, max_epochs, max_time, keeps_blocks, polish, *flags = numbers
+        tol, max_epochs, max_time, has_fixed_blocks, polish, *flags = numbers
         limits = [math.inf if limit < 0 else limit for limit in (max_epochs, max_time)]
         return Options(
             tol,
             backend,
             limits[0],
             limits[1],
-            bool(keeps_blocks),
+            bool(has_fixed_blocks),
             None if polish < 0 else bool(polish),
             *map(bool, flags),
         )
-
-
-class Settings(NamedTuple):
-    """Those of one run. With `has_fixed_blocks`, every step takes one of the problem's blocks and updates all of x."""
-
-    tol: float
-    max_epochs: float
-    seed: int
-    has_fixed_blocks: bool
-    polish: bool | None = False
-    insists: bool = False
-    keeps_factors: bool = False
-    is_warm: bool = False

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._formulas.blocks import Blocks
 from .._formulas.pieces import Param
-from .._support.blocks import Blocks
 from .._support.tensors import Shape, Value, is_readable, like, to_float64
 from ..functions._terms.packed import PackedTerm, as_integers, as_pieces, pack
 from ..functions._terms.smooth import QuadraticForm, Smooth
@@ -54,7 +54,7 @@ class Structure(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """With a `Q`, which is symmetric, ½xᵀQx is added to h."""
+    """With a `Q`, which is symmetric, ½xᵀQx is added to h. With a `shift`, the matrix is `WithIntercept(A, shift)`."""
 
     A: Dense | Sparse
     h: PackedTerm
@@ -62,6 +62,7 @@ class Packed(NamedTuple):
     blocks: Blocks
     batch: Shape
     Q: Dense | Sparse | None = None
+    shift: Tensor | None = None
 
     def values(self) -> list[Value]:
         """Those of A, h, J and Q: all that a gradient can reach. Under torch.compile, numbers become tensors."""
@@ -76,10 +77,13 @@ class Packed(NamedTuple):
         )
         return Structure(h, J, [*self.batch, *self.A.shape], runs, *_pattern(self.A), *_pattern(self.Q))
 
+    def with_values(self, values: Sequence[Value]) -> "Packed":
+        return self.structure().packed(values)
+
     def in_float64(self) -> "Packed":
         """A constant. Numbers are first rounded as the problem's tensors are."""
         values = [v.detach() if isinstance(v, Tensor) else v for v in self.values()]
-        return self.structure().packed([to_float64(v, self.A.values.dtype) for v in values])
+        return self.with_values([to_float64(v, self.A.values.dtype) for v in values])
 
     def saddle(self) -> Saddle:
         prototype = torch.empty(0, dtype=self.A.values.dtype, device=self.A.values.device)
@@ -99,13 +103,14 @@ def pack_problem(saddle: Saddle) -> Packed | None:
 
 
 def pack_with_quadratic(saddle: Saddle) -> Packed | None:
-    """`pack_problem` for the solver and the implicit gradient, whose kernels also take a matrix Q.
-
-    For a `WithIntercept`, which only the solver's steps can read, the matrix is its X.
-    """
+    """`pack_problem` for the solver and the implicit gradient, whose kernels also take a matrix Q."""
     if isinstance(saddle.A, WithIntercept):
         h, J = pack(saddle.h, saddle.A.shape[1]), pack(saddle.J, saddle.A.shape[0])
-        return None if h is None or J is None else Packed(saddle.A.X, h, J, saddle.blocks, saddle.batch)
+        return (
+            None
+            if h is None or J is None
+            else Packed(saddle.A.X, h, J, saddle.blocks, saddle.batch, shift=saddle.A.shift)
+        )
     if not isinstance(saddle.h, Smooth):
         return pack_problem(saddle)
     packed, Q = pack_problem(saddle._replace(h=saddle.h.inner)), saddle.h.matrix()
@@ -114,11 +119,7 @@ def pack_with_quadratic(saddle: Saddle) -> Packed | None:
 
 def with_matrix(saddle: Saddle, options: Options) -> Saddle:
     """With a built-in operator written out as a matrix, if the CPU kernels can then take the problem."""
-    if (
-        isinstance(saddle.A, (Dense, Sparse))
-        or not options.runs_on_cpu(saddle.device)
-        or not is_readable(saddle.prototype)
-    ):
+    if isinstance(saddle.A, (Dense, Sparse)) or not options.allows_kernels() or not is_readable(saddle.prototype):
         return saddle
     matrix = saddle.A._as_matrix(saddle.prototype)
     return (

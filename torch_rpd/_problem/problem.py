@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.blocks import Blocks
+from .._formulas.blocks import Blocks
 from .._support.checks import check_count, join_batches
 from .._support.memory import require_memory
 from .._support.pickles import renamed

@@ -1,7 +1,7 @@
 """What a layer or the solver returns, and where they start."""
 
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,9 +15,6 @@ from .._support.modes import full_precision
 from .._support.tensors import as_dtype, broadcast, is_readable, to_numpy
 from .measure import certify, primal_objective
 from .problem import Saddle
-
-if TYPE_CHECKING:
-    from .host import HostProblem
 
 DEFAULT_TOL = 1e-4
 
@@ -34,29 +31,17 @@ class Verdict(NamedTuple):
     polished: Tensor | None = None
 
 
-class Conditions(Protocol):
-    """The optimality conditions at a point for each item, with what the Newton finish has factored."""
-
-    def finish(self, items: np.ndarray, x: Tensor, y: Tensor, most_factorisations: Any) -> np.ndarray:
-        """Try the items of this mask (items,), from x and y. Returns the mask of those whose `point` is now exact."""
-
-    def point(self) -> tuple[Tensor, Tensor]:
-        """x and y in float64."""
-
-
 class Outcome(NamedTuple):
     """The solver's best point so far, as backward receives it.
 
-    `host` is the problem as the CPU kernels took it, if they did, so that it need not be packed again.
-    `is_exact` says that all items are polished, and `conditions` are then at their points.
+    `is_exact` says that all items are polished, and the finish's `conditions` are then at their points.
     """
 
     x: Tensor
     y: Tensor
     verdict: Verdict
     has_converged: bool = False
-    host: "HostProblem | None" = None
-    conditions: Conditions | None = None
+    conditions: Any = None
     is_exact: bool = False
 
 

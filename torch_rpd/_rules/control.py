@@ -31,10 +31,12 @@ class Traits(Record):
     launch_cost: float  # the item's share of the torch calls of one step
     iteration_eps: float  # of the dtype of the iterates
     free: int  # the coordinate of x on which h is 0, or −1
+    intercepts: int  # the number of such coordinates, if they count as intercepts
     has_fixed_blocks: bool  # every step takes one of the problem's blocks, and updates all of x
     is_family: bool  # J is of the scalar family
     is_quadratic: bool  # h has no kink and no bound
     is_smooth: bool  # f is
+    has_width: bool  # J has a curvature or two bounds somewhere, which say how far y goes
     may_pin: bool  # an entry of y can rest on a kink or a bound
     can_repair: bool  # y can be shrunk until it is feasible
     is_warm: bool  # the caller gave a start

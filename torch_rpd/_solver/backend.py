@@ -9,8 +9,11 @@ from torch import Tensor
 class Backend(Protocol):
     """What runs the loop, and shows its state as tensors with the batch's shape."""
 
-    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
-        """For a fraction of a second, or if `is_watched` one round. An item that wants a look or the finish pauses."""
+    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> bool:
+        """For a fraction of a second, or if `is_watched` one round. An item that wants a search or the finish pauses.
+
+        Returns True if it knows that all have converged.
+        """
 
     def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         """The best x and y so far, and the fields of their certificate (..., 6)."""

@@ -1,162 +1,178 @@
-"""The CPU back end: the memory of a batch, and its threads."""
+"""The CPU back end: it hands a plan's memory to the kernels, on threads."""
+
+import contextlib
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._cpu.factored.presolve import NOT_REDUCED, Presolve
-from .._cpu.factored.reduced import Split
-from .._cpu.newton import batch as kkt
-from .._cpu.rows import epochs
+from .._cpu.factored.presolve import Presolve
+from .._cpu.geometric import over_pattern
+from .._cpu.memory import NOT_FACTORED, FactoredPart, SolverPart
+from .._cpu.newton.batch import NO_MEMORY, HostConditions
+from .._cpu.scaling import Matrices
 from .._cpu.sides import Slot
-from .._cpu.solver import Memory, solve_items
-from .._cpu.state import Columns, Epoch, FamilyRow, GeneralRow, Rows, Solver
-from .._cpu.terms import cells_of
-from .._cpu.terms.pieces import as_records
-from .._formulas.certificate import Certificate
-from .._formulas.pieces import Param
+from .._cpu.solver import NOT_POLISHED, FactoredMemory, Turn, solve_items
+from .._cpu.state import Solver
 from .._formulas.status import CONVERGED, RUNNING
 from .._native import threads
-from .._native.memory import aligned_together, mostly_unused, padded_length
-from .._problem.host import HostProblem, new_buffer
+from .._native.team import Team
+from .._problem.host import as_stored, host_problem
+from .._problem.options import Options
+from .._problem.packed import Packed
+from .._problem.problem import Saddle, indivisible_blocks
+from .._problem.setup import Setup
 from .._rules.factor import answer_factor
-from .._support.tensors import to_numpy
-from .prepare import Setup
+from .._rules.rounds import STEP_COST
+from .._rules.survey import Request
+from .._support.tensors import EPS, Start, as_rows, to_numpy
+from ..functions._terms.smooth import prox_part
 
 # The entries of A that a thread visits before it comes back to Python: about a tenth of a second.
 _SLICE = 2e8
 # Only to decide whether a batch is worth several threads.
 _TYPICAL_PASSES = 50
-_NO_EDGES, _NO_POINTS = np.zeros(0, np.uint32), (np.zeros((0, 0)), np.zeros((0, 0)))
+# One problem gets a thread for so many entries of A and for each column, but no more than the last number: T threads
+# shorten the dual steps T times.
+_ENTRIES_A_THREAD, _COLUMN_ENTRIES, _MOST_THREADS = 2**20, 4, 8
+_NO_POINTS, _ALONE = (np.zeros((0, 0)), np.zeros((0, 0))), contextlib.nullcontext()
 
 
 class CpuBackend:
-    def __init__(
-        self, problem: HostProblem, setup: Setup, start: tuple[Tensor, Tensor] | None, presolve: Presolve | None = None
-    ) -> None:
-        """Without `presolve` there are no factored steps."""
-        (m, n), count, arrays, controls = problem.A.shape, problem.count, problem.team_arrays, setup.controls
-        self.problem, self.batch, self.dtype = problem, problem.packed.batch, problem.matrix.values.dtype
-        edges = _NO_EDGES if setup.blocks.number >= m else setup.blocks.edges().astype(np.uint32)
-        is_general = not arrays.J.is_family or len(edges) > 0
-        self.arrays = (
-            arrays._replace(J=arrays.J._replace(pieces=as_records(problem.packed.J.pieces))) if is_general else arrays
+    """It classifies the problem at once. `begin` comes when the method has been chosen."""
+
+    def __init__(self, saddle: Saddle, packed: Packed, options: Options, seed: int) -> None:
+        self.problem = host = host_problem(packed)
+        plan, A, self.arrays, self.team = host.plan, host.arrays.A, host.arrays, None
+        self.saddle = saddle if packed.Q is None else saddle._replace(h=prox_part(saddle.h))
+        self.blocks = saddle.blocks if options.has_fixed_blocks else indivisible_blocks(saddle.J, A.m)
+        tables, number = (plan.h.tables, plan.J.tables), self.blocks.number
+        self.setup = plan.part("setup", None, lambda: Setup(self.saddle.h, saddle.J, A[:2], host.count, tables))
+        settings = (
+            options.tol,
+            options.max_epochs,
+            seed,
+            EPS[saddle.prototype.dtype],
+            options.has_fixed_blocks,
+            options.is_warm,
         )
-        self.largest_block = max([size for size, _ in setup.blocks.runs])
-        # Pages that are never touched cost nothing, and most items pass their memory on.
-        lines = (Columns.COUNT, padded_length(n)), (Rows.COUNT, padded_length(m)), (Epoch.COUNT, padded_length(n))
-        self.allocate = mostly_unused if count > 1 else np.empty
-        *slots, records = aligned_together(*[(count, *shape) for shape in (*lines, (8 * m,))], allocate=self.allocate)
-        unused = np.empty((count, 0))
-        results = np.empty((count, n)), np.empty((count, m)), np.empty((count, len(Certificate._fields)))
-        for result, given in zip(results, start or ()):
-            result.reshape(*self.batch, result.shape[-1])[...] = to_numpy(given)
-        piece, *others = problem.packed.J.pieces
-        self.memory = Memory(
-            columns=slots[0],
-            rows=slots[1],
-            work=slots[2],
-            family_rows=(unused if is_general else records).view(FamilyRow.dtype),
-            general_rows=(records if is_general else unused).view(GeneralRow.dtype),
-            order=np.empty((count, setup.blocks.number if m else 0), np.uint32),
-            lines=np.empty((count, 0, 0)),
-            line_tables=np.empty((count, 0, 0)),
-            factors=unused,
-            column_metric=np.ascontiguousarray(setup.column_metric),
-            row_metric=np.ascontiguousarray(setup.row_metric),
-            inverse_column_norms=np.ascontiguousarray(setup.inverse_column_norms),
-            inverse_row_norms=np.ascontiguousarray(setup.inverse_row_norms),
-            x_kink=np.ascontiguousarray(setup.x_kink),
-            best_x=results[0],
-            best_y=results[1],
-            certificates=results[2],
-            edges=edges,
-            reduced=NOT_REDUCED,
-            lazy_epoch=epochs.lazy_epoch[problem.matrix.storage].cell,
-            full_epoch=epochs.full_epoch[problem.matrix.storage].cell,
-            sweep_part=epochs.sweep_part[problem.matrix.storage].cell,
-            resolve_entry=0 if others or piece.wrappers or len(edges) else cells_of(piece.kernel)[-1],
-            is_warm=start is not None,
+        self.setup.classify(self.saddle, Request(*settings, packed.Q is not None, A.entries, A.entries, number, number))
+        self.controls, self.presolve, self.factored = self.setup.controls, Presolve(host), NOT_FACTORED
+        self.conditions: HostConditions | None = None
+        self.has_begun = self.is_polished = False
+
+    def begin(self, start: Start, is_factored: bool, may_factor: bool) -> None:
+        host, setup, controls, (m, n, entries) = self.problem, self.setup, self.controls, self.arrays.A[:3]
+        self.own = own = host.plan.part("solver", self.blocks, lambda: SolverPart(host, self.blocks))
+        if own.J is not self.arrays.J:
+            self.arrays = self.arrays._replace(J=own.J)
+        if host.count == 1 and entries >= 2 * _ENTRIES_A_THREAD:
+            self._form_team()
+        if is_factored:
+            controls["factor"]["is_used"] = True
+            self._allow_factors()
+        elif may_factor:
+            controls["factor"]["due"] = self.presolve.least_cost()
+
+        arrays, cell = self.arrays, over_pattern[host.matrix.storage].cell if host.matrix.shift is None else 0
+        matrices = Matrices(arrays.A, arrays.offsets, cell, arrays.Q_diagonals, True, False)
+        self.is_shared = len(arrays.offsets) == len(arrays.Q_offsets) == 1
+        with self._helped():
+            setup.scale(matrices, self.is_shared)
+            if self.blocks.number < m and not is_factored:
+                setup.scale_blocks(self.saddle._replace(A=as_stored(self.saddle.A, host.matrix)), self.blocks)
+            setup.complete(matrices)
+
+        self.has_start = start is not None
+        for stored, given in zip((own.memory.best_x, own.memory.best_y), start or ()):
+            stored.reshape(*host.batch, stored.shape[-1])[...] = to_numpy(given)
+        work = host.count * _TYPICAL_PASSES * (entries + arrays.Q.entries + STEP_COST * (m + n))
+        self.ranges = threads.split(host.count, work, 4 + int(work / _SLICE))
+
+    def _form_team(self) -> None:
+        """Its products are spread over threads, and so are its steps if they take no buffer, of which there is one."""
+        A = self.arrays.A
+        parts = min(threads.limit(), A.entries // (_ENTRIES_A_THREAD + _COLUMN_ENTRIES * A.n), _MOST_THREADS)
+        if parts > 1:
+            self.team = Team(parts, A.n)
+            self.arrays = self.arrays._replace(A=A._replace(team=self.team.address))
+            has_single_rows = not len(self.own.J.pieces) or self.own.memory.resolve_entry
+            if has_single_rows and not self.controls["problem"]["has_fixed_blocks"][0]:
+                self.controls["round"]["most_parts"] = parts
+
+    def _helped(self) -> contextlib.AbstractContextManager:
+        """The team's threads wait for work while this lasts."""
+        return _ALONE if self.team is None else self.team.helping()
+
+    def _allow_factors(self) -> None:
+        reduced, analysis, count = self.presolve.reduced, self.presolve.analysis, self.problem.count
+        assert analysis is not None
+        sizes = len(reduced.is_family), analysis.size
+        own = self.problem.plan.part("factored", sizes, lambda: FactoredPart(count, *sizes))
+        self.factored, factor = FactoredMemory(reduced, *own.arrays), self.controls["factor"]
+        factor["cost"], factor["solve_cost"] = self.presolve.costs()
+
+    def _call(self, controls: np.ndarray, budget: float, is_watched: bool, offered: tuple = _NO_POINTS) -> int:
+        own, factored, conditions = self.own, self.factored, self.conditions
+        turn, survey = Turn(budget, is_watched, self.has_start, self.setup.scalings, offered), self.setup.survey
+        shared = (
+            factored.factors.shape[1] + len(factored.reduced.is_family) if self.is_shared and len(controls) > 1 else 0
         )
-        self.presolve = presolve
-        # Only single rows can be stepped on without the buffer, of which there is one.
-        has_single_rows = not is_general or self.memory.resolve_entry
-        if problem.team is not None and has_single_rows and not controls["problem"]["has_fixed_blocks"][0]:
-            controls["round"]["most_parts"] = problem.team.parts
-        self.conditions: kkt.HostConditions | None = None
-        if controls["factor"]["is_used"].any():
-            self._allow_factors(controls)
-        elif presolve is not None:
-            controls["factor"]["due"] = presolve.least_cost()
-        work = count * _TYPICAL_PASSES * (arrays.A.entries + arrays.Q.entries + 30 * (m + n))
-        self.ranges = threads.split(count, work, 4 + int(work / _SLICE))
 
-    def _allow_factors(self, controls: np.ndarray) -> None:
-        assert self.presolve is not None and self.presolve.analysis is not None
-        count, reduced = len(controls), self.presolve.reduced
-        length = padded_length(len(reduced.is_family))
-        shapes = (Split.COUNT, length), (Param.COUNT, length), (self.presolve.analysis.size,)
-        lines, tables, factors = aligned_together(*[(count, *shape) for shape in shapes], allocate=self.allocate)
-        self.memory = self.memory._replace(lines=lines, line_tables=tables, factors=factors, reduced=reduced)
-        controls["factor"]["cost"], controls["factor"]["solve_cost"] = self.presolve.costs()
+        def task(start: int, stop: int) -> int:
+            def run(finishing: tuple) -> int:
+                return solve_items(
+                    self.arrays, survey, own.memory, factored, finishing, scratch[1], controls, turn, start, stop
+                )
 
-    def _consider_factors(self, controls: np.ndarray, items: np.ndarray) -> None:
-        """For the items of this mask, whose steps by rows have cost too much."""
-        assert self.presolve is not None
-        cost = self.presolve.usual_cost(float(controls["work"]["spent"][items].max()))
-        if (controls["work"]["spent"][items] >= cost).any() and self.memory.reduced is NOT_REDUCED:
-            self._allow_factors(controls)
-        answer_factor(controls, cost)
+            scratch = own.take_scratch(factored.reduced, shared)
+            left = run(NO_MEMORY) if conditions is None else conditions.with_memory(run)
+            own.give_back(scratch)
+            return left
 
-    def _call(self, controls: np.ndarray, budget: float, is_watched: bool, offered: tuple = _NO_POINTS) -> None:
-        h, J, factors = self.arrays.h, self.arrays.J, self.memory.factors
-        is_shared = len(self.arrays.addresses) == len(self.arrays.Q_addresses) == 1 < len(controls)
-        shared = is_shared * (factors.shape[1] + len(self.memory.reduced.is_family))
+        with self._helped():
+            return sum(threads.run(task, self.ranges))
 
-        def task(start: int, stop: int) -> None:
-            lines = len(self.memory.reduced.is_family), self.memory.reduced.pieces
-            sides = (h.size, h.pieces), (J.size, J.pieces, self.largest_block), lines
-            buffers = tuple([new_buffer(*side) for side in sides])
-            finishing = kkt.NO_MEMORY if self.conditions is None else self.conditions.memory()
-            memories = self.memory, finishing, offered, buffers, np.zeros(shared)
-            solve_items(self.arrays, *memories, controls, budget, is_watched, start, stop)
-
-        with self.problem.helped():
-            threads.run(task, self.ranges)
-
-    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
-        if (items := controls["factor"]["is_wanted"] & (controls["status"] == RUNNING)).any():
-            self._consider_factors(controls, items)
-        running = max(int(np.count_nonzero((controls["status"] == RUNNING) & ~controls["finish"]["is_wanted"])), 1)
-        self._call(controls, float(_SLICE * min(len(self.ranges), torch.get_num_threads()) / running), is_watched)
+    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> bool:
+        running = len(controls)
+        if self.has_begun:
+            is_running = controls["status"] == RUNNING
+            if (items := controls["factor"]["is_wanted"] & is_running).any():
+                cost = self.presolve.usual_cost(spent := float(controls["work"]["spent"][items].max()))
+                if spent >= cost and self.factored is NOT_FACTORED:
+                    self._allow_factors()
+                answer_factor(controls, cost)
+            running = max(int(np.count_nonzero(is_running & ~controls["finish"]["is_wanted"])), 1)
+        at_once = min(len(self.ranges), threads.limit()) if len(self.ranges) > 1 else 1
+        left, self.has_begun = self._call(controls, _SLICE * at_once / running, is_watched), True
+        self.is_polished = not left
+        return not left % NOT_POLISHED
 
     def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array.reshape(self.batch + array.shape[1:]))
+        return torch.from_numpy(array.reshape(self.problem.batch + array.shape[1:]))
 
     def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        memory, is_running = self.memory, RUNNING in controls["status"]
-        if is_running:
+        memory, dtype = self.own.memory, self.problem.matrix.storage.dtype
+        if not self.is_polished and RUNNING in controls["status"]:
             self._call(controls, 0.0, False)
-        arrays = memory.best_x, memory.best_y, memory.certificates
-        x, y, fields = [self._tensor(array.astype(self.dtype, copy=is_running)) for array in arrays]
-        return x, y, fields
+        x, y, fields = memory.best_x.astype(dtype), memory.best_y.astype(dtype), memory.certificates.astype(dtype)
+        return self._tensor(x), self._tensor(y), self._tensor(fields)
 
     def stored(self) -> tuple[Tensor, Tensor]:
-        return self._tensor(self.memory.best_x), self._tensor(self.memory.best_y)
+        return self._tensor(self.own.memory.best_x.copy()), self._tensor(self.own.memory.best_y.copy())
 
     def offer(self, controls: np.ndarray, items: np.ndarray, x: Tensor, y: Tensor) -> np.ndarray:
-        point = [np.array(to_numpy(v), float, order="C").reshape(len(controls), v.shape[-1]) for v in (x, y)]
         trial = controls.copy()
         trial["status"][~items] = CONVERGED
-        self._call(trial, 0.0, False, tuple(point))
+        self._call(trial, 0.0, False, tuple([np.array(v, float, order="C") for v in as_rows(x, y)]))
         controls["stopping"]["final_error"] = trial["stopping"]["final_error"]
         return items & trial["finish"]["is_polished"]
 
     def anchors(self, controls: np.ndarray) -> tuple[Tensor, Tensor]:
-        slots, (m, n) = controls["slot"], self.arrays.A[:2]
-        return self._tensor(self.memory.columns[slots, Solver.ANCHOR, :n]), self._tensor(
-            self.memory.rows[slots, Solver.ANCHOR, :m]
+        slots, (m, n), memory = controls["slot"], self.arrays.A[:2], self.own.memory
+        return self._tensor(memory.columns[slots, Solver.ANCHOR, :n]), self._tensor(
+            memory.rows[slots, Solver.ANCHOR, :m]
         )
 
     def row_metric(self, controls: np.ndarray) -> Tensor:
-        return self._tensor(self.memory.rows[controls["slot"], Slot.METRIC, : self.arrays.A.m])
+        return self._tensor(self.own.memory.rows[controls["slot"], Slot.METRIC, : self.arrays.A.m])

@@ -11,13 +11,13 @@ from .._problem.solution import Outcome, Verdict
 from .._support.batching import loop_over_vmap
 from .._support.tensors import Value
 from .reports import warn_of_failures
+from .settling import settle
+from .stages import run_to_end
 
 
 def _solve(
     structure: Structure, options: Options, seed: Tensor, x: Tensor | None, y: Tensor | None, *values: Value
 ) -> tuple:
-    from .settling import settle  # these import numba
-    from .stages import run_to_end
 
     packed = structure.packed(values)
     saddle = packed.saddle()

@@ -4,29 +4,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cpu.factored.presolve import MOST_FACTOR_COST, Presolve
+from .._cpu.linalg.host_matrix import column_counts
 from .._formulas.status import RUNNING, Status
-from .._kernels.cpu import as_array
-from .._problem.host import HostProblem
-from .._problem.measure import AT_HAND, certify
-from .._problem.options import Settings
-from .._problem.packed import Packed, pack_problem, pack_with_quadratic
-from .._problem.problem import Saddle, indivisible_blocks
+from .._problem.measure import certify
+from .._problem.options import Options
+from .._problem.packed import Packed, pack_with_quadratic
+from .._problem.problem import Saddle
 from .._problem.solution import Outcome
-from .._support.tensors import Value, is_number
-from .._torch.backend import TorchBackend
+from .._support.tensors import Start, Value, as_array, is_number
 from ..functions._terms import Family
-from ..functions._terms.smooth import prox_part
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
-from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
 from .centering import centering_of
-from .cpu import CpuBackend
-from .polish import Polisher
-from .prepare import prepare
-from .products import HostProducts, count_columns
-from .run import Run, StepSizes
+from .method import begin_run
+from .run import StepSizes
 
 # With more entries to a column than this, few are empty, and passes over the columns are cheap beside an epoch.
 _FEW_ENTRIES = 4
@@ -40,48 +32,6 @@ _TIGHTER = 0.1
 _FEWEST_GROUPS = 8
 # Occupied columns for each row. On text and on Gaussian data the dual was slower at 1.6, and quicker at 9 and 15.
 _LEAST_WIDTH = 4
-
-Start = tuple[Tensor, Tensor] | None
-
-
-def _with_finish(run: Run, packed: Packed | None, settings: Settings) -> Run:
-    if packed is not None and settings.polish is not False:
-        run.polisher = Polisher(packed, run.host, run.backend, run.controls, settings)
-    return run
-
-
-def _in_torch(saddle: Saddle, start: Start, settings: Settings, backend: str) -> Run:
-    in_torch = TorchBackend(saddle, start, settings, backend)
-    run = Run(saddle, in_torch, in_torch.controls)
-    return _with_finish(run, pack_problem(saddle), settings)
-
-
-def _on_cpu(saddle: Saddle, packed: Packed, start: Start, settings: Settings, is_dual: bool = False) -> Run:
-    """A Q that is too costly to factor is used by its gradient, in torch. A fit's dual begins with steps by rows."""
-    unwritten = saddle.A if isinstance(saddle.A, WithIntercept) else None
-    host, has_quadratic = HostProblem(packed, unwritten), packed.Q is not None
-    host.form_team()
-    presolve = None if unwritten or (settings.has_fixed_blocks and not has_quadratic) else Presolve(host)
-    if presolve is not None and has_quadratic and not presolve.analyse(MOST_FACTOR_COST):
-        return _in_torch(saddle, start, settings, "torch")
-    blocks = saddle.blocks if settings.has_fixed_blocks else indivisible_blocks(saddle.J, saddle.A.shape[0])
-    seen, diagonals = (
-        saddle._replace(A=host.A, h=prox_part(saddle.h)),
-        host.arrays.Q_diagonals if has_quadratic else None,
-    )
-    with host.helped():
-        setup = prepare(
-            seen,
-            HostProducts(host),
-            blocks,
-            settings,
-            AT_HAND,
-            None if presolve is None or is_dual else presolve.is_cheap,
-            diagonals,
-        )
-    run = Run(saddle, CpuBackend(host, setup, start, presolve), setup.controls)
-    run.host = host
-    return run if unwritten else _with_finish(run, packed, settings)
 
 
 def _packed(saddle: Saddle) -> Packed:
@@ -98,7 +48,7 @@ def occupied_columns(saddle: Saddle) -> Tensor | None:
     if not isinstance(h, Family) or not (is_number(h.kink, 0.0) and is_number(h.offset, 0.0) and h.is_unbounded()):
         return None
     is_least_at_zero = torch.as_tensor(h.left <= 0).all() and torch.as_tensor(h.right >= 0).all()
-    return torch.from_numpy(np.flatnonzero(count_columns(as_array(A.indices), n) > 0)) if is_least_at_zero else None
+    return torch.from_numpy(np.flatnonzero(column_counts(as_array(A.indices), n))) if is_least_at_zero else None
 
 
 def _narrowed(saddle: Saddle, kept: Tensor) -> Saddle:
@@ -130,10 +80,12 @@ def suits_the_dual(saddle: Saddle, packed: Packed) -> bool:
         return False
     if J.is_quadratic():
         return bool(torch.as_tensor(J.quadratic_part() > 0).all())
+    if n < max(_LEAST_WIDTH * m, _FEWEST_COLUMNS):
+        return False
     # Factored steps serve constraints better, and without kinks no entry stays 0.
     is_loss = not any([torch.as_tensor(bound).isfinite().any() for bound in J.dual_domain()])
     is_sparsifying = bool(torch.as_tensor(h.outline().left < h.outline().right).any())
-    return n >= max(_LEAST_WIDTH * m, _FEWEST_COLUMNS) and is_loss and is_sparsifying
+    return is_loss and is_sparsifying
 
 
 def _dual_of(saddle: Saddle) -> Saddle:
@@ -145,43 +97,45 @@ def _dual_of(saddle: Saddle) -> Saddle:
 class FormedRun:
     """A `Run` on another form of the problem, with results for the problem as it was given."""
 
-    def __init__(self, saddle: Saddle, packed: Packed | None, start: Start, settings: Settings, backend: str) -> None:
+    def __init__(self, saddle: Saddle, packed: Packed | None, start: Start, options: Options, seed: int) -> None:
         """`packed` is given for the CPU kernels."""
         self.centering = centering_of(saddle)
         if self.centering is not None:
             saddle, start = self.centering.saddle, start and (self.centering.moved(start[0], 1), start[1])
             packed = packed and _packed(saddle)
-        self.given, self.saddle, self.settings, self.is_on_dual = saddle, saddle, settings, False
-        self.kept = None if packed is None or settings.has_fixed_blocks else occupied_columns(saddle)
+        self.given, self.saddle, self.options, self.seed, self.is_on_dual = saddle, saddle, options, seed, False
+        self.kept = None if packed is None or options.has_fixed_blocks else occupied_columns(saddle)
         if packed is None:
-            self.run = _in_torch(saddle, start, settings, backend)
+            self.run = begin_run(saddle, None, start, options, seed)
             return
         if self.kept is not None:
             self.saddle, start = _narrowed(saddle, self.kept), start and (start[0][..., self.kept], start[1])
             packed = _packed(self.saddle)
         # A start goes to the finish first, if that is wanted.
-        is_for_finish = start is not None and (settings.insists or settings.polish or settings.keeps_factors)
-        may_turn = settings.max_epochs >= 10 and not (settings.has_fixed_blocks or is_for_finish)
+        is_for_finish = start is not None and (options.prefers_polish or options.polish or options.wants_gradient)
+        may_turn = options.max_epochs >= 10 and not (options.has_fixed_blocks or is_for_finish)
         self.packed, self.is_on_dual = packed, may_turn and suits_the_dual(self.saddle, packed)
         if self.is_on_dual:
-            dual, limits = _dual_of(self.saddle), (_TIGHTER * settings.tol, settings.max_epochs // 2)
-            self.run = _on_cpu(
+            dual, limits = _dual_of(self.saddle), (_TIGHTER * options.tol, options.max_epochs // 2)
+            self.run = begin_run(
                 dual,
                 _packed(dual),
                 start and (start[1], start[0]),
-                settings._replace(tol=limits[0], max_epochs=limits[1], polish=False),
+                options._replace(tol=limits[0], max_epochs=limits[1], polish=False, is_warm=False),
+                seed,
                 True,
             )
         else:
             self._begin(start)
 
     def _begin(self, start: Start) -> None:
-        self.run, self.is_on_dual = _on_cpu(self.saddle, self.packed, start, self.settings), False
-        self.run.controls["known"]["columns"] = self.given.A.shape[1]
+        self.run, self.is_on_dual = begin_run(self.saddle, self.packed, start, self.options, self.seed), False
+        if self.kept is not None:
+            self.run.controls["known"]["columns"] = self.given.A.shape[1]
 
     def _leave_dual(self) -> None:
         """The problem itself takes over, usually just to certify the point."""
-        earlier, (y, x, *_) = self.run.controls, self.run.outcome()
+        earlier, (y, x, *_) = self.run.controls.copy(), self.run.outcome()
         self._begin((x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0)))
         for name in ("epochs", "steps", "spent"):
             self.run.controls["work"][name] = earlier["work"][name]
@@ -203,7 +157,7 @@ class FormedRun:
         outcome = self._centered_outcome()
         if self.centering is None:
             return outcome
-        return outcome._replace(x=self.centering.moved(outcome.x, -1), host=None, conditions=None)
+        return outcome._replace(x=self.centering.moved(outcome.x, -1), conditions=None)
 
     def _centered_outcome(self) -> Outcome:
         outcome = self.run.outcome()
@@ -211,7 +165,7 @@ class FormedRun:
         if self.kept is not None:
             x = x.new_zeros(*x.shape[:-1], self.given.A.shape[1]).index_copy_(-1, self.kept, x)
         if not self.is_on_dual:
-            return outcome if self.kept is None else outcome._replace(x=x, host=None, conditions=None)
+            return outcome if self.kept is None else outcome._replace(x=x, conditions=None)
         status, certificate = (
             torch.full_like(outcome.verdict.status, RUNNING),
             torch.stack(certify(self.given, x, y), -1),

@@ -5,11 +5,10 @@ import numpy as np
 from .._cpu.newton.batch import HostConditions
 from .._formulas.status import RUNNING
 from .._implicit.choice import choose_factor
-from .._problem.host import HostProblem
-from .._problem.options import Settings
+from .._problem.options import Options
 from .._problem.packed import Packed
-from .._problem.solution import Conditions
-from .._rules.finish import FAR_OFF, close_finish, plan_finish
+from .._rules.finish import FAR_OFF, TRIVIAL_COST, close_finish, plan_finish
+from .._torch.newton import TensorConditions
 from .backend import Backend
 from .cpu import CpuBackend
 
@@ -18,45 +17,55 @@ class Polisher:
     """A compiled finish is handed to the CPU kernels, which take it while the item is still in cache."""
 
     def __init__(
-        self, packed: Packed, host: HostProblem | None, backend: Backend, controls: np.ndarray, settings: Settings
+        self, packed: Packed, backend: Backend, controls: np.ndarray, options: Options, is_factored: bool = False
     ) -> None:
-        self.packed, self.host, self.backend, self.settings = packed, host, backend, settings
-        self.conditions: Conditions | None = None
-        insists = bool(settings.polish or settings.insists)
-        self.is_rough = not (insists or controls["factor"]["is_used"][0])
-        self._choose(controls)
-        insists = insists and self.choice.is_affordable(packed, settings.polish)
-        controls["problem"]["is_warm"], controls["finish"]["is_required"] = settings.is_warm, insists
-        if insists and self.choice.is_compiled:
+        self.packed, self.backend, self.keeps_factors, self.finish = (
+            packed,
+            backend,
+            options.wants_gradient,
+            controls["finish"],
+        )
+        self.host = backend.problem if isinstance(backend, CpuBackend) else None
+        self.conditions: HostConditions | TensorConditions | None = None
+        is_required = bool(options.polish or options.prefers_polish)
+        self._choose(is_rough=not (is_required or is_factored))
+        if is_required := is_required and self.choice.is_affordable(packed, options.polish):
+            self.finish["is_required"] = True
+        if self.choice.is_compiled and not self.is_rough and (is_required or self.choice.cost < TRIVIAL_COST):
             self._set_up()
 
-    def _choose(self, controls: np.ndarray) -> None:
-        self.choice = choose_factor(self.packed, self.host is not None, self.is_rough, self.host)
-        controls["finish"]["cost"] = self.choice.cost
+    def _choose(self, is_rough: bool) -> None:
+        self.choice = choose_factor(self.packed, self.host, is_rough)
+        self.finish["cost"], self.is_rough = self.choice.cost, is_rough and self.choice.is_sparse
 
-    def _set_up(self) -> Conditions:
-        self.conditions = self.conditions or self.choice.conditions(self.packed, self.host, self.settings.keeps_factors)
-        if isinstance(self.conditions, HostConditions) and isinstance(self.backend, CpuBackend):
+    def _set_up(self) -> None:
+        if not self.choice.is_compiled:
+            self.conditions = TensorConditions(self.packed, self.choice.is_sparse)
+        elif isinstance(self.backend, CpuBackend):
+            self.conditions = HostConditions(self.backend.problem, self.keeps_factors, self.choice.analysis)
             self.backend.conditions = self.conditions
-        return self.conditions
 
     def attempt(self, controls: np.ndarray) -> None:
         """Once all unfinished items are waiting for it."""
         items = controls["status"] == RUNNING
-        if not items.any() or not controls["finish"]["is_wanted"][items].all():
+        if not items.any() or not self.finish["is_wanted"][items].all():
             return
-        if self.is_rough and self.choice.is_sparse:
-            self.is_rough, rough = False, self.choice.cost
-            self._choose(controls)
-            items &= self.choice.cost <= 2 * rough + controls["work"]["spent"] / 10
         plan_finish(controls)
-        if items.any():
-            conditions = self._set_up()
-            is_exact = conditions.finish(items, *self.backend.stored(), controls["finish"]["most_factorisations"])
+        if self.is_rough:
+            rough = self.choice.cost
+            self._choose(is_rough=False)
+            plan_finish(controls)
+            is_dear = items & (self.choice.cost > 2 * rough + controls["work"]["spent"] / 10)
+            passed = controls[is_dear]
+            close_finish(passed)
+            controls[is_dear], items = passed, items & ~is_dear
+        if items.any() and self.conditions is None:
+            self._set_up()
+        if items.any() and isinstance(conditions := self.conditions, TensorConditions):
+            most = self.finish["most_factorisations"]
+            is_exact = conditions.finish(items, *self.backend.stored(), most)
             if (again := is_exact & (controls["stopping"]["best_error"] > FAR_OFF)).any():
-                is_exact = is_exact & ~again | conditions.finish(
-                    again, *conditions.point(), controls["finish"]["most_factorisations"]
-                )
+                is_exact = is_exact & ~again | conditions.finish(again, *conditions.point(), most)
             if is_exact.any():
-                controls["finish"]["is_polished"] |= self.backend.offer(controls, is_exact, *conditions.point())
-        close_finish(controls)
+                self.finish["is_polished"] |= self.backend.offer(controls, is_exact, *conditions.point())
+            close_finish(controls)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._problem.measure import AT_HAND, Lines
+from .._problem.measure import AT_HAND, Reductions
 from .._problem.problem import Saddle
 from .._support.tensors import divide, largest
 from ..functions._terms import Family, Term
@@ -26,7 +26,7 @@ _FEASIBILITY_EPOCHS, _FEASIBILITY_GROWTH = 5000, 20
 class _Side(NamedTuple):
     term: Term
     norms: Tensor  # of its lines of A
-    lines: Lines
+    lines: Reductions
     image_of: Callable[[Tensor], Tensor]  # Ax, or −Aᵀy; each is minus the other's adjoint
 
     def square(self, v: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ def _separates(own: _Side, other: _Side, ray: Tensor, point: Tensor, suspects: T
 class RayWatch:
     """Looks at the movement of the iterates since the start, and since it last looked."""
 
-    def __init__(self, saddle: Saddle, rows: Lines = AT_HAND) -> None:
+    def __init__(self, saddle: Saddle, rows: Reductions = AT_HAND) -> None:
         A, (row_norms, column_norms) = saddle.A, saddle.A._line_norms(saddle.prototype)
         self.h = _Side(saddle.h, column_norms, AT_HAND, A.forward)
         self.J = _Side(saddle.J, row_norms, rows, lambda y: -A.adjoint(y))

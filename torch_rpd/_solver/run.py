@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.status import RUNNING, Status
-from .._problem.host import HostProblem
-from .._problem.measure import AT_HAND, Lines
+from .._problem.measure import AT_HAND, Reductions
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Verdict
 from .._support.tensors import to_numpy, upload
@@ -27,21 +26,24 @@ class StepSizes(NamedTuple):
 
 
 class Run:
-    def __init__(self, saddle: Saddle, backend: Backend, controls: np.ndarray, rows: Lines = AT_HAND) -> None:
+    def __init__(self, saddle: Saddle, backend: Backend, controls: np.ndarray, rows: Reductions = AT_HAND) -> None:
         self.saddle, self.backend, self.controls, self.rows = saddle, backend, controls, rows
         self.rays: RayWatch | None = None
-        self.host: HostProblem | None = None
+        self.has_converged = False
         self.polisher: Polisher | None = None
 
     def advance(self, is_watched: bool) -> bool:
         """Work for a fraction of a second, or until the next check. Returns whether any item is unfinished."""
-        controls, status = self.controls, self.controls["status"]
-        self.backend.take_rounds(controls, is_watched)
+        controls = self.controls
+        self.has_converged = self.backend.take_rounds(controls, is_watched)
+        if self.has_converged:
+            return False
+        status = controls["status"]
         if self.polisher is not None and RUNNING in status:
             self.polisher.attempt(controls)
         if not np.count_nonzero(status):
             return False
-        # An item that has given up gets one last look.
+        # An item that has given up gets one last search.
         has_given_up = (status == Status.MAX_EPOCHS) | (status == Status.NUMERICAL_FAILURE)
         suspects = (controls["rays"]["is_wanted"] & (status == RUNNING)) | (
             has_given_up & (controls["rays"]["due"] > 0)
@@ -71,14 +73,17 @@ class Run:
         return self._tensor(numbers.astype(np.float64 if self.saddle.dtype == torch.float64 else np.float32))
 
     def outcome(self) -> Outcome:
-        (x, y, certificate), status = self.backend.best(self.controls), self.controls["status"].copy()
-        fields = self._tensor(status), self._floats(np.ceil(self.controls["work"]["epochs"])), certificate
-        polished = np.count_nonzero(self.controls["finish"]["is_polished"])
-        if self.polisher is None or not polished:
-            return Outcome(x, y, Verdict(*fields), not np.count_nonzero(status), self.host)
-        verdict = Verdict(*fields, self._tensor(self.controls["finish"]["is_polished"].copy()))
-        has_converged, is_exact = not np.count_nonzero(status), bool(polished == len(status))
-        return Outcome(x, y, verdict, has_converged, self.host, self.polisher.conditions, is_exact)
+        controls, (x, y, certificate) = self.controls, self.backend.best(self.controls)
+        status, polished = controls["status"].copy(), controls["finish"]["is_polished"].copy()
+        count = np.count_nonzero(polished)
+        epochs, has_converged = (
+            self._floats(np.ceil(controls["work"]["epochs"])),
+            self.has_converged or not status.any(),
+        )
+        verdict = Verdict(self._tensor(status), epochs, certificate, self._tensor(polished) if count else None)
+        return Outcome(
+            x, y, verdict, has_converged, self.polisher and self.polisher.conditions, bool(count == len(status))
+        )
 
     def most_epochs(self) -> float:
         return float(self.controls["work"]["epochs"].max())

@@ -38,13 +38,13 @@ def settle(saddle: Saddle, packed: Packed | None, outcome: Outcome, options: Opt
         return outcome
     epochs = min(_MORE_EPOCHS + _EPOCHS_GROWTH * float(outcome.verdict.epochs[items].max()), options.max_epochs)
 
-    def go_on(last: Outcome, tol: float, insists: bool) -> Outcome:
-        further = options._replace(tol=tol, insists=insists, is_warm=True, max_epochs=epochs)
+    def go_on(last: Outcome, tol: float, prefers_polish: bool) -> Outcome:
+        further = options._replace(tol=tol, prefers_polish=prefers_polish, is_warm=True, max_epochs=epochs)
         start = last.x.nan_to_num(0, 0, 0), last.y.nan_to_num(0, 0, 0)
         return run_to_end(saddle, packed, start, further, seed, items=items)
 
-    has_insisted = options.insists or options.polish is not None
-    settled = outcome if has_insisted else go_on(outcome, options.tol, True)
+    has_tried = options.prefers_polish or options.polish is not None
+    settled = outcome if has_tried else go_on(outcome, options.tol, True)
     if _is_inexact(settled, items).any():
         earlier = probe_adjoint(saddle, packed, settled, options, _is_inexact(settled, items))
         least = torch.finfo(saddle.dtype).eps / 100

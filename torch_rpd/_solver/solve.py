@@ -25,6 +25,8 @@ from ..operators._sparse import Sparse
 from ..schedules._base import Schedule, check_schedule
 from .custom_op import run_as_one_operation
 from .reports import Watcher, warn_of_failures
+from .settling import settle
+from .stages import run_to_end
 
 # By default an item may take as many epochs as visit this many entries of A, within these limits.
 _DEFAULT_WORK, _FEWEST_EPOCHS, _MOST_EPOCHS = 2e10, 5_000, 2_000_000
@@ -72,10 +74,10 @@ def run_solver(
     progress: bool = False,
     backend: str = "auto",
     polish: bool | None = None,
-    insists: bool = False,
+    prefers_polish: bool = False,
     warns: bool = True,
 ) -> Solution:
-    """`solve`. If it `insists`, as a layer does, `polish=None` takes the finish unless that is very costly.
+    """`solve`. If it `prefers_polish`, as a layer does, `polish=None` takes the finish unless that is very costly.
 
     Unless it `warns`, the caller must report the failures. A filter of warnings would not be safe among threads.
     """
@@ -87,12 +89,14 @@ def run_solver(
     tol = check_positive("tol", tol)
     seconds = math.inf if max_time is None else check_positive("max_time", max_time)
     given, is_opaque = lowered_and_checked(problem, start), is_transformed() or torch.compiler.is_compiling()
-    options = Options(tol, backend, max_time=seconds, keeps_blocks=backend == "numba" and problem._blocks is not None)
-    options = options._replace(polish=polish, insists=insists, is_warm=start is not None)
+    options = Options(
+        tol, backend, max_time=seconds, has_fixed_blocks=backend == "numba" and problem._blocks is not None
+    )
+    options = options._replace(polish=polish, prefers_polish=prefers_polish, is_warm=start is not None)
     saddle = with_matrix(given, options)
     packed = pack_with_quadratic(saddle)
     if torch.compiler.is_compiling() and packed is None:
-        others = schedule, start, generator, callback, progress, backend, polish, insists, warns
+        others = schedule, start, generator, callback, progress, backend, polish, prefers_polish, warns
         return outside_the_graph(lambda: run_solver(problem, tol, max_epochs, max_time, *others))
     epochs = _default_epochs(saddle, packed, options) if max_epochs is None else check_count("max_epochs", max_epochs)
     if backend != "auto" and not (backend == "numba" and packed is not None and saddle.prototype.is_cpu):
@@ -119,9 +123,6 @@ def run_solver(
             if is_opaque and packed is not None:
                 outcome, settled = run_as_one_operation(packed, point, options, seed)
             else:
-                from .settling import settle  # these import numba
-                from .stages import run_to_end
-
                 try:
                     outcome = run_to_end(saddle, packed, point, options, int(seed), watcher, callback is not None)
                 finally:
@@ -140,7 +141,11 @@ def run_solver(
 def _default_epochs(saddle: Saddle, packed: Packed | None, options: Options) -> int:
     (m, n), A = saddle.A.shape, saddle.A if packed is None else packed.A
     entries = A.values.numel() / max(count_items(A.batch_shape), 1) if isinstance(A, (Dense, Sparse)) else 0
-    most = _MOST_EPOCHS if packed is not None and options.runs_on_cpu(saddle.device) else _MOST_EPOCHS_IN_TORCH
+    most = (
+        _MOST_EPOCHS
+        if packed is not None and saddle.prototype.is_cpu and options.allows_kernels()
+        else _MOST_EPOCHS_IN_TORCH
+    )
     return int(min(max(_DEFAULT_WORK / (entries + 20 * (m + n)), _FEWEST_EPOCHS), most))
 
 

@@ -8,12 +8,12 @@ import torch
 
 from .._formulas.certificate import Certificate
 from .._formulas.status import Status
-from .._problem.options import Options, Settings
+from .._problem.options import Options
 from .._problem.packed import Packed, pack_problem
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Verdict
-from .._support.tensors import count_items, to_numpy
-from .forms import FormedRun, Start
+from .._support.tensors import Start, count_items, to_numpy
+from .forms import FormedRun
 from .rays import feasibility_epochs, feasibility_problem
 
 
@@ -55,11 +55,12 @@ def run_to_end(
     if not count_items(saddle.batch):
         return _of_no_items(saddle)
     began, has_nan, is_running = time.monotonic(), saddle.nan_items(), True
-    finish = options.polish, options.insists, options.wants_gradient, options.is_warm
-    settings = Settings(options.tol, options.max_epochs, seed, options.keeps_blocks, *finish)
-    run = FormedRun(saddle, packed if options.runs_on_cpu(saddle.device) else None, start, settings, options.backend)
+    is_for_kernels = saddle.prototype.is_cpu and options.allows_kernels()
+    run = FormedRun(saddle, packed if is_for_kernels else None, start, options, seed)
     while is_running:
         is_running = run.advance(is_watched or options.max_time < 1)
+        if run.run.has_converged and watch is None and not run.is_on_dual:
+            break
         if is_running and items is not None:
             run.stop(Status.MAX_EPOCHS, ~to_numpy(items).reshape(-1))
         if is_running and has_nan is not None and not run.is_on_dual:

@@ -27,8 +27,10 @@ PUBLIC = {
 
 # The stored name of a private class, and its name today. Change or add a line when such a class moves.
 PRIVATE = {
-    "_blocks.Blocks": "_support.blocks.Blocks",
-    "_certificate.Certificate": "_problem.certificate.Certificate",
+    "_blocks.Blocks": "_formulas.blocks.Blocks",
+    "_support.blocks.Blocks": "_formulas.blocks.Blocks",
+    "_certificate.Certificate": "_formulas.certificate.Certificate",
+    "_problem.certificate.Certificate": "_formulas.certificate.Certificate",
     "_problem.Saddle": "_problem.problem.Saddle",
     "_solution.Verdict": "_problem.solution.Verdict",
     "_terms.base.Dual": "functions._terms.Dual",

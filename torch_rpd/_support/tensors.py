@@ -14,6 +14,10 @@ from .internals import FakeTensor, has_active_transforms, has_dispatch_modes
 # Python numbers stay numbers as long as they can: what is known without reading a tensor costs no synchronisation.
 Value: TypeAlias = Tensor | float
 Shape: TypeAlias = tuple[int, ...]
+# x and y, if they are given.
+Start: TypeAlias = tuple[Tensor, Tensor] | None
+
+EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
 
 def is_number(value: Value, number: float) -> bool:
@@ -182,3 +186,32 @@ def total(value: Value, size: int) -> Value:
     if not isinstance(value, Tensor):
         return value * size if size else 0.0
     return value.expand(*value.shape[:-1], size).sum(-1, keepdim=True)
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    return np.ascontiguousarray(tensor.numpy(force=True))
+
+
+def as_pattern(indptr: Tensor | None, indices: Tensor | None) -> tuple[np.ndarray, np.ndarray] | None:
+    if indptr is None or indices is None:
+        return None
+    return as_array(indptr).view(np.uint64), as_array(indices).view(np.uint32)
+
+
+def as_rows(*vectors: Tensor) -> list[np.ndarray]:
+    """Each (..., size) as an array (items, size)."""
+    return [to_numpy(v).reshape(count_items(v.shape[:-1]), v.shape[-1]) for v in vectors]
+
+
+def by_item(vector: Tensor, batch: Shape) -> np.ndarray:
+    """(..., size) as (items or 1, size)."""
+    array = np.atleast_1d(to_numpy(vector))
+    if count_items(array.shape[:-1]) == 1:
+        return array.reshape(1, array.shape[-1])
+    return np.broadcast_to(array, (*batch, array.shape[-1])).reshape(count_items(batch), array.shape[-1])
+
+
+def as_batch(array: np.ndarray, batch: Shape, prototype: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    """The reverse of `by_item`."""
+    shaped = np.ascontiguousarray(array[0] if len(array) == 1 else array.reshape(*batch, array.shape[-1]))
+    return upload(torch.from_numpy(shaped).to(dtype or prototype.dtype), prototype.device)

@@ -9,26 +9,26 @@ from torch import Tensor
 from .._formulas.certificate import Certificate
 from .._formulas.elementwise import INF
 from .._formulas.status import RUNNING
-from .._problem.measure import AT_HAND, Certifier, Lines, Point
-from .._problem.options import Settings
+from .._problem.measure import AT_HAND, Certifier, Point, Reductions
+from .._problem.options import Options
 from .._problem.packed import pack_problem, widened
 from .._problem.problem import Saddle, indivisible_blocks
+from .._problem.setup import Setup
 from .._rules.control import COLD, LAST, MEAN, NOTHING, Candidate
 from .._rules.loop import plan, take_round
 from .._rules.stopping import is_acceptable
-from .._solver.prepare import Setup, prepare
-from .._solver.products import Products, TensorProducts
-from .._support.tensors import download, upload
+from .._rules.survey import Scaling
+from .._support.tensors import Start, download, upload
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .block_steps import BlockSteps
 from .iteration import Iterate, Iteration, chosen
 from .judging import Judge, Judged
 from .metric_steps import MetricSteps, suits_a_metric
+from .setup import set_up
 
 # A check is dear if it takes more epochs than this to pay for it.
 _FEW_EPOCHS = 8
-Start = tuple[Tensor, Tensor] | None
 
 
 class _Found(NamedTuple):
@@ -53,17 +53,17 @@ def _with_terms_on_host(saddle: Saddle) -> Saddle:
 class TorchBackend:
     """Points are measured as the caller gets them, in `wide` arithmetic. `controls` are those of the run."""
 
-    def __init__(self, saddle: Saddle, start: Start, settings: Settings, backend: str, rows: Lines = AT_HAND) -> None:
+    def __init__(self, saddle: Saddle, start: Start, options: Options, seed: int, rows: Reductions = AT_HAND) -> None:
         self.saddle, self.rows, self.batch, self.eps = saddle, rows, saddle.batch, torch.finfo(saddle.dtype).eps
         surveyed = _with_terms_on_host(saddle)
-        has_metric = self._begins_with_a_metric(surveyed, backend)
-        blocks = indivisible_blocks(saddle.J, saddle.A.shape[0]) if has_metric else saddle.blocks
-        setup = prepare(surveyed, self._products(), blocks, settings._replace(has_fixed_blocks=True), rows)
+        has_metric = self._begins_with_a_metric(surveyed, options.backend)
+        self.blocks = indivisible_blocks(saddle.J, saddle.A.shape[0]) if has_metric else saddle.blocks
+        setup = set_up(surveyed, self.blocks, options, seed, rows)
         self.controls, (self.wide, is_built_in) = setup.controls, self._widened(setup)
         self.certifier = Certifier(self.wide, rows, is_built_in)
         self.judge = Judge(self.certifier, self.eps, bool(setup.controls["problem"]["can_repair"].any()))
-        self.column_metric, at = setup.column_metric, self._start_at(start)
-        self.iteration = self._metric_steps(setup, at) if has_metric else self._block_steps(setup, at, backend)
+        self.column_metric, at = setup.of_columns(Scaling.METRIC), self._start_at(start)
+        self.iteration = self._metric_steps(setup, at) if has_metric else self._block_steps(setup, at, options.backend)
         # The best point with its certificate and error, and what the last check found of the last point and its rival.
         self.kept = [at.x, at.y]
         self.kept_certificates = np.zeros((len(self.controls), len(Certificate._fields)))
@@ -84,10 +84,7 @@ class TorchBackend:
 
     def _metric_steps(self, setup: Setup, start: Point) -> Iteration:
         assert isinstance(self.saddle.A, (Dense, Sparse))
-        return MetricSteps(self.saddle.A, self.wide, setup, start, self.rows)
-
-    def _products(self) -> Products:
-        return TensorProducts(self.saddle)
+        return MetricSteps(self.saddle.A, self.wide, setup, self.blocks, start, self.rows)
 
     def _widened(self, setup: Setup) -> tuple[Saddle, bool]:
         """The problem in which to measure, and whether it is built in."""
@@ -190,10 +187,11 @@ class TorchBackend:
             point, at = point._replace(x=parts[0], y=parts[1]), Point._make([*parts[2:], *at[4:]])
         self.iteration.restart(controls, source, point, at)
 
-    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> None:
+    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> bool:
         for _ in range(1 + (not controls["round"]["sweeps"].any())):
             if ((controls["status"] == RUNNING) & ~controls["finish"]["is_wanted"]).any():
                 take_round(type(self), self, controls)
+        return False
 
     def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         certificates = torch.tensor(self.kept_certificates.reshape(*self.batch, -1), dtype=self.saddle.dtype)

@@ -13,15 +13,15 @@ from torch import Tensor
 from .._formulas.elementwise import INF
 from .._formulas.status import RUNNING
 from .._kernels.plain import Steps
-from .._problem.measure import Lines, Point
+from .._problem.measure import Point, Reductions
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
+from .._problem.setup import Setup
 from .._rules.control import MEAN, NOTHING
+from .._rules.survey import Scaling
 from .._rules.working_set import shuffle
-from .._solver.prepare import Setup
-from .._solver.products import as_batch
 from .._support.state import State
-from .._support.tensors import flatten_batch, upload
+from .._support.tensors import as_batch, flatten_batch, upload
 from .._unrolled.stepper import Stepper
 from ..operators._dense import _ENTRIES_A_LAUNCH
 from ..schedules._blockwise import ConstantPlan, step_table
@@ -73,10 +73,13 @@ class _Part:
 class BlockSteps:
     """An `Iteration`. `wide` is the problem in the dtype in which points are measured."""
 
-    def __init__(self, saddle: Saddle, wide: Saddle, setup: Setup, start: Point, backend: str, rows: Lines) -> None:
-        self.saddle, self.wide, self.rows, self.edges = saddle, wide, rows, setup.blocks.edges()
+    def __init__(
+        self, saddle: Saddle, wide: Saddle, setup: Setup, start: Point, backend: str, rows: Reductions
+    ) -> None:
+        self.saddle, self.wide, self.rows, self.edges = saddle, wide, rows, saddle.blocks.edges()
         self.batch, self.stepper = saddle.batch, Stepper(saddle, backend)
-        self.x_metric, self.y_metric = (as_batch(v, saddle.batch, wide.prototype) for v in setup[2:4])
+        metrics = setup.of_columns(Scaling.METRIC), setup.of_rows(Scaling.METRIC)
+        self.x_metric, self.y_metric = (as_batch(v, saddle.batch, wide.prototype) for v in metrics)
         x, y, z = (v.to(self._dtype()) for v in (start.x, start.y, -start.slope))
         self.state = State(x, x, z, y, torch.zeros_like(x), torch.zeros_like(y))
         self.anchor, self.order, self.earlier_image = (x, y), np.zeros(0, np.uint32), start.image

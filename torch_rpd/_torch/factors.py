@@ -3,6 +3,7 @@
 The factor is that of a regularised system, with D for a and 1/W for b. For B = √W·A/√D that is [[I, Bᵀ], [B, −I]].
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._cpu.linalg.analysis import analyse
+from .._cpu.linalg.host_matrix import HostMatrix
+from .._cpu.linalg.sparse_factor import SparseFactor
 from .._formulas.limits import DIRECTIONS, LEAST_PIVOT, MOST_TURN, NULL, RHO, STALE
 from .._support.tensors import divide, download, largest, to_numpy
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .jacobian import Jacobian
 
-# Of Bᵀ·B, in entries for each of B.
-_MOST_FILL = 10
 # Each direction of refinement gains about as many digits as the regularisation is small.
 _USUAL_DIRECTIONS = 2
 Solver = Callable[[Tensor], Tensor]
@@ -77,42 +79,22 @@ def _dense_solver(at: Linearised) -> Solver:
     return solve
 
 
-def _sparse_factor(B: Any) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
-    """From (r, s) to (u, v), by SuperLU without pivoting, which a quasi-definite matrix allows."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    (m, n), transposed = B.shape, B.T.tocsr()
-
-    def factor(matrix: Any) -> Any:
-        return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, panel_size=4, options={"SymmetricMode": True})
-
-    # Eliminating one side beforehand is quicker than SuperLU's own ordering, unless a long line fills the other side.
-    if min(np.square(np.diff(B.indptr), dtype=float).sum(), n * n) <= _MOST_FILL * B.nnz:
-        of_columns = factor(sparse.eye_array(n) + transposed @ B)
-        return lambda r, s: ((u := of_columns.solve(r + transposed @ s)), B @ u - s)
-    whole = factor(sparse.block_array([[sparse.eye_array(n), transposed], [B, -sparse.eye_array(m)]]))
-    return lambda r, s: ((both := whole.solve(np.concatenate([r, s])))[:n], both[n:])
-
-
 def _sparse_solver(at: Linearised, items: np.ndarray, factors: list[Any]) -> Solver:
     """Only `items` get new `factors`."""
     assert isinstance(at.A, Sparse)
-    n, matrix, weights = at.A.shape[1], at.A.to_scipy(), to_numpy(at.weights).reshape(len(items), -1)
+    (m, n), matrix, weights = at.A.shape, at.A.to_scipy(), to_numpy(at.weights).reshape(len(items), -1)
     for item in np.flatnonzero(items).tolist():
         own = np.nan_to_num(weights[item], posinf=0.0)
         B = (at.J.sparse_vectors(item, own[n:]).T @ matrix @ at.h.sparse_vectors(item, own[:n])).tocsr()
         B.eliminate_zeros()
-        try:
-            factors[item] = _sparse_factor(B)
-        except RuntimeError:  # a pivot has cancelled, and refinement will find that it gets nowhere
-            factors[item] = None
+        analysis = analyse(on_host := HostMatrix.of_scipy(B), None, math.inf)
+        factors[item] = analysis and SparseFactor(analysis, on_host, None, np.repeat([1.0, -1.0], [n, m]))
 
     def solve(goal: Tensor) -> Tensor:
         found = to_numpy(goal).reshape(len(items), -1).copy()
         for row, factor in zip(found, factors):
             if factor is not None and row.any():
-                row[:n], row[n:] = factor(row[:n], row[n:])
+                factor.solve(row)
         return torch.from_numpy(found).reshape(goal.shape)
 
     return solve

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor
 
 from .._formulas.status import RUNNING
-from .._problem.measure import Lines, Point
+from .._problem.measure import Point, Reductions
 from .._rules.working_set import UNMOVED, squared_allowance
-from .._solver.products import as_batch
-from .._support.tensors import Shape, to_numpy
+from .._support.tensors import Shape, as_batch, to_numpy
 from ..functions._terms import Term
 
 
@@ -60,7 +59,7 @@ def chosen(mask: np.ndarray, batch: Shape, new: Sequence[Tensor], old: Sequence[
 
 
 def pinned_rows(
-    controls: np.ndarray, J: Term, at: Point, move: Tensor, t: Tensor, norms: Tensor, rows: Lines
+    controls: np.ndarray, J: Term, at: Point, move: Tensor, t: Tensor, norms: Tensor, rows: Reductions
 ) -> np.ndarray:
     """The mask (m,) of the rows that would stay in place in every unfinished item, though Ax moved again by `move`.
 

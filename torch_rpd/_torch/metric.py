@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._problem.measure import AT_HAND, Lines
+from .._problem.measure import AT_HAND, Reductions
 from .._support.tensors import Value, count_items, upload
 from .slabs import Matrix, column_gram, count_entries, gram_product, row_gram, squares_by_column
 
@@ -84,7 +84,7 @@ def _largest_eigenvalue(product: Callable[[Tensor], Tensor], v: Tensor) -> Tenso
 class Metrics:
     """Makes the metrics of one run. A sketch starts from the directions that the last one found."""
 
-    def __init__(self, A: Matrix, batch: tuple[int, ...], rows: Lines) -> None:
+    def __init__(self, A: Matrix, batch: tuple[int, ...], rows: Reductions) -> None:
         self.rows, self.items, self.entries = rows, count_items(batch), float(rows.totals(count_entries(A))[0])
         self.random = np.random.default_rng(0)
         self.directions: Tensor | None = None

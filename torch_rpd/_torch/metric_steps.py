@@ -16,14 +16,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._formulas.blocks import Blocks
 from .._formulas.elementwise import INF
 from .._formulas.status import RUNNING
-from .._problem.measure import AT_HAND, Lines, Point
+from .._problem.measure import AT_HAND, Point, Reductions
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
-from .._solver.prepare import Setup
-from .._solver.products import as_batch
-from .._support.tensors import Value, count_items, download, upload
+from .._problem.setup import Setup
+from .._rules.survey import Scaling
+from .._support.tensors import Value, as_batch, count_items, download, upload
 from ..functions._terms import Term
 from ..functions._terms.combined import concatenate
 from ..functions._terms.packed import pack
@@ -53,7 +54,7 @@ _MOST_SHARE = 1 / 3
 _OUTSIDE_SHARE = 0.1
 
 
-def suits_a_metric(saddle: Saddle, backend: str, rows: Lines) -> bool:
+def suits_a_metric(saddle: Saddle, backend: str, rows: Reductions) -> bool:
     """Whether the problem is a fit with large blocks, and a metric for it is affordable. Triton's kernels have none."""
     A, (m, n), items = saddle.A, saddle.A.shape, count_items(saddle.batch)
     entries = count_entries(A) if isinstance(A, (Dense, Sparse)) else 0
@@ -126,19 +127,20 @@ class MetricSteps:
 
     least_epochs = 6
 
-    def __init__(self, A: Matrix, wide: Saddle, setup: Setup, start: Point, rows: Lines) -> None:
-        self.A, self.wide, self.rows, self.edges = A, wide, rows, setup.blocks.edges()
+    def __init__(self, A: Matrix, wide: Saddle, setup: Setup, blocks: Blocks, start: Point, rows: Reductions) -> None:
+        self.A, self.wide, self.rows, self.edges = A, wide, rows, blocks.edges()
         self.metrics, controls = Metrics(A, wide.batch, rows), setup.controls
         m, n = max(rows.count(A.shape[0]), 1), A.shape[1]
         # The balance is that for the diagonal metric of `prepare`, so M begins with the same trace in its units.
-        squares = setup.inverse_column_norms**-2.0
-        trace = (squares / setup.column_metric).sum(-1, keepdims=True)
+        squares = setup.of_columns(Scaling.INVERSE_NORM) ** -2.0
+        trace = (squares / setup.of_columns(Scaling.METRIC)).sum(-1, keepdims=True)
         unit, self.column_shares = (
             controls["balance"]["value"][:, None] * n / trace,
             as_batch(squares / trace, wide.batch, start.x),
         )
         W, D, self.norms = (
-            as_batch(v, wide.batch, start.x) for v in (unit, unit * squares * min(n / m, 1.0), setup.row_metric)
+            as_batch(v, wide.batch, start.x)
+            for v in (unit, unit * squares * min(n / m, 1.0), setup.of_rows(Scaling.METRIC))
         )
         self.W, self.D, self.changes = W + torch.zeros_like(start.y), _by_group(wide.h, D), 0
         most = self.metrics.range

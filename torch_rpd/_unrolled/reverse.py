@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import _kernels
+from .._formulas.blocks import Blocks
 from .._kernels import plain
 from .._kernels.program import Layout, Program
 from .._support.batching import loop_over_vmap
-from .._support.blocks import Blocks
 from .._support.internals import is_legacy_batched
 from .._support.modes import is_forward_mode, is_transformed
 from ..functions._terms.packed import as_integers, as_pieces

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from .._support.blocks import Blocks
+from .._formulas.blocks import Blocks
 from ..operators import Operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse

@@ -118,7 +118,7 @@ class RPDSolver(SolverInterface):
                 program.shift(Ab).requires_grad_(needs_grad),
             )
             problem, limits = program.problem(P, q, Ab, shift), (settings.tol, settings.max_epochs, settings.max_time)
-            solution = run_solver(problem, *limits, None, start, None, polish=settings.polish, insists=True)
+            solution = run_solver(problem, *limits, None, start, None, polish=settings.polish, prefers_polish=True)
         status, is_solved = solution._codes(), is_valid
         if (has_failed := (status >= Status.INFEASIBLE.value) & (status <= Status.NUMERICAL_FAILURE.value)).any():
             is_solved = ~has_failed if is_valid is None else is_valid & ~has_failed

@@ -18,15 +18,15 @@ from torch import Tensor
 from .._formulas.elementwise import INF
 from .._formulas.status import RUNNING
 from .._kernels.plain import Steps
-from .._problem.host import HostProblem
 from .._problem.measure import Point
-from .._problem.options import Settings
+from .._problem.options import Options
 from .._problem.packed import pack_problem, widened
 from .._problem.problem import Saddle
+from .._problem.setup import Setup
 from .._rules.control import LAST, NOTHING
-from .._solver.prepare import Setup
-from .._solver.products import HostProducts, Products, as_batch
+from .._rules.survey import Scaling
 from .._support.state import State
+from .._support.tensors import as_batch
 from .._torch.backend import TorchBackend
 from .._torch.block_steps import BlockSteps
 from .._torch.iteration import Iteration
@@ -48,11 +48,9 @@ _TRIVIAL_GRAM, _METRIC_EPOCHS, _GRAM_EPOCHS = 1e9, 15.0, 0.1
 class SpreadBackend(TorchBackend):
     """`saddle` has this process's rows."""
 
-    def __init__(
-        self, saddle: Saddle, team: Team, start: tuple[Tensor, Tensor], settings: Settings, backend: str
-    ) -> None:
+    def __init__(self, saddle: Saddle, team: Team, start: tuple[Tensor, Tensor], options: Options) -> None:
         self.team = team
-        super().__init__(saddle, start, settings, backend, SpreadRows(team, int(team.gather(saddle.A.shape[0]).sum())))
+        super().__init__(saddle, start, options, 0, SpreadRows(team, int(team.gather(saddle.A.shape[0]).sum())))
 
     def _begins_with_a_metric(self, saddle: Saddle, backend: str) -> bool:
         """On a CPU, sweeps often end a large fit for less than its Gram matrices would cost, so they come first."""
@@ -76,13 +74,9 @@ class SpreadBackend(TorchBackend):
             )
         super().restart(controls)
 
-    def _products(self) -> Products:
-        packed = pack_problem(self.saddle._replace(h=Family(), J=Family()))
-        return HostProducts(HostProblem(packed)) if packed and self.saddle.prototype.is_cpu else super()._products()
-
     def _widened(self, setup: Setup) -> tuple[Saddle, bool]:
         """All processes must choose alike, though only some may have a user's function."""
-        own, inverses = self.saddle, (setup.inverse_row_norms, setup.inverse_column_norms)
+        own, inverses = self.saddle, (setup.of_rows(Scaling.INVERSE_NORM), setup.of_columns(Scaling.INVERSE_NORM))
         rows, columns = (as_batch(np.maximum(1 / v, 0), (), own.prototype) for v in inverses)
         self.joined = own._replace(A=JoinedRows(own.A, (rows, columns), self.team))
         is_built_in = bool(self.team.gather(pack_problem(own) is not None).all())

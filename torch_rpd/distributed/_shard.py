@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from .._formulas.blocks import Blocks
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
-from .._support.blocks import Blocks
 from .._torch.slabs import rows_of
 from ..functions._terms import Family
 from ..operators import Operator

@@ -15,16 +15,18 @@ from .. import _kernels
 from .._formulas.status import RUNNING, Status
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
 from .._problem.devices import lowered_and_checked
-from .._problem.options import Settings
+from .._problem.options import Options
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, Solution, Verdict, starting_point
 from .._solver.rays import feasibility_epochs, feasibility_problem
+from .._solver.run import Run
 from .._support.checks import AccuracyWarning, check_count, check_positive
 from .._support.modes import full_precision
 from ..functions._terms import Family
 from . import _checkpoint
 from ._agreement import require_agreement
 from ._checkpoint import Checkpoint
+from ._rounds import SpreadBackend
 from ._team import Team
 
 _DEFAULT_TIMEOUT = 600.0
@@ -48,12 +50,10 @@ class _SpreadSolution(Solution):
 class _Job:
     """A run from `begun`, counting on from its epochs and rounds."""
 
-    def __init__(self, saddle: Saddle, team: Team, settings: Settings, backend: str, begun: Checkpoint) -> None:
-        from .._solver.run import Run  # these import numba
-        from ._rounds import SpreadBackend
+    def __init__(self, saddle: Saddle, team: Team, options: Options, begun: Checkpoint) -> None:
 
         self.saddle, self.team, self.begun = saddle, team, begun
-        self.backend = spread = SpreadBackend(saddle, team, (begun.x, begun.y), settings, backend)
+        self.backend = spread = SpreadBackend(saddle, team, (begun.x, begun.y), options)
         self.run, self.control = Run(spread.joined, spread, spread.controls, spread.rows), spread.controls[0]
         # A stored balance is that for a metric with geometric mean 1.
         self.unit = float(np.exp(np.log(spread.column_metric).mean()))
@@ -84,14 +84,14 @@ class _Job:
         return Progress(rounds, epochs, solution, tau * sharers, chunks * w, w)
 
 
-def _is_infeasible(job: _Job, settings: Settings, backend: str, deadline: float) -> bool:
+def _is_infeasible(job: _Job, options: Options, deadline: float) -> bool:
     """For a job that seems unbounded."""
     problem, epochs = (
         feasibility_problem(job.saddle),
-        feasibility_epochs(job.control["work"]["epochs"], settings.max_epochs),
+        feasibility_epochs(job.control["work"]["epochs"], options.max_epochs),
     )
     begun = _beginning(problem, job.team, None, None)
-    test = _Job(problem, job.team, settings._replace(max_epochs=epochs), backend, begun)
+    test = _Job(problem, job.team, options._replace(max_epochs=epochs), begun)
     while test.run.advance(True) and not job.team.gather(time.monotonic() > deadline).any():
         pass
     return test.control["status"] == Status.INFEASIBLE
@@ -160,8 +160,8 @@ def solve(
             require_agreement(saddle, team, tol=tol, max_epochs=max_epochs)
             stored = None if path is None else _checkpoint.read(path, saddle.A.shape[1])
             begun = _beginning(saddle, team, start, stored)
-            settings = Settings(tol, max_epochs, 0, True)
-            job, is_running, reported = _Job(saddle, team, settings, backend, begun), True, 0
+            options = Options(tol, backend, max_epochs)
+            job, is_running, reported = _Job(saddle, team, options, begun), True, 0
             is_watched = bool(team.gather(callback is not None).any())
             while is_running:
                 is_running, now = job.run.advance(True), time.monotonic()
@@ -170,7 +170,7 @@ def solve(
                     job.run.stop(job.run.is_running(), Status.MAX_TIME)
                     is_running = False
                 has_ray = job.control["status"] == Status.UNBOUNDED and job.control["known"]["has_constraints"]
-                if has_ray and _is_infeasible(job, settings, backend, began + max_time):
+                if has_ray and _is_infeasible(job, options, began + max_time):
                     job.control["status"] = Status.INFEASIBLE
                 if should_save and is_running:
                     if path is not None:
@@ -188,8 +188,6 @@ def solve(
             if path is not None and status != Status.NUMERICAL_FAILURE:
                 _checkpoint.write(path, job.checkpoint(solution.x, solution.y))
     if status != Status.CONVERGED:
-        ending = (
-            f"distributed.solve ended with {status.name.lower()}, at relative error {job.control['final_error']:.1e}"
-        )
+        ending = f"distributed.solve ended with {status.name.lower()}, at relative error {job.control['stopping']['final_error']:.1e}"
         warnings.warn(f"{ending} for tol={tol:g}. {_CURES[status]}", AccuracyWarning, stacklevel=2)
     return solution

@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._problem.measure import Lines
+from .._problem.measure import Reductions
 
 # A header is a tag and this many numbers. The tag of a working process says what it is about to exchange.
 _NUMBERS = 7
@@ -156,7 +156,7 @@ class Team:
             raise
 
 
-class SpreadRows(Lines):
+class SpreadRows(Reductions):
     """The rows of all processes, `number` in all."""
 
     def __init__(self, team: Team, number: int) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from .._support.blocks import Blocks
+from .._formulas.blocks import Blocks
 from .._support.tensors import from_numpy
 from ..operators._base import Operator, Products
 from ..operators._dense import Dense

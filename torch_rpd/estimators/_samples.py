@@ -8,8 +8,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from .._cpu.linalg.host_matrix import column_counts
 from .._cpu.linalg.storage import LONGEST_ROW
-from .._solver.products import count_columns
 from .._support.tensors import from_numpy, to_numpy
 
 # Temporaries hold about this many entries of X, and a copy of no more costs nothing worth saving.
@@ -75,7 +75,7 @@ def _means(X: Any, weights: np.ndarray) -> np.ndarray:
     """Weighted, and for a sparse X only of the columns that have an entry in every row."""
     shares = (weights / weights.sum()).astype(X.dtype)
     if sparse.issparse(X):
-        is_full = count_columns(X.indices.astype(np.int32, copy=False), X.shape[1]) == X.shape[0]
+        is_full = column_counts(X.indices.astype(np.int32, copy=False), X.shape[1]) == X.shape[0]
         if not is_full.any():
             return np.zeros(X.shape[1], X.dtype)
     # Taken from one of the rows, the mean of a constant column is exact.

@@ -88,7 +88,7 @@ class Layer(torch.nn.Module):
                 start,
                 generator,
                 polish=self.polish,
-                insists=True,
+                prefers_polish=True,
             )
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)

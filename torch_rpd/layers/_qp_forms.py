@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._cpu.linalg.host_matrix import is_mostly_zeros
 from .._implicit.attach import attach
 from .._problem.options import Options
 from .._problem.packed import pack_problem
@@ -17,7 +18,7 @@ from ..functions import Function, Linear, Quadratic
 from ..functions._base import BuiltIn
 from ..functions._terms import Family, Term
 from ..operators._dense import Dense
-from ..operators._patterns import Symmetriser, is_mostly_zeros
+from ..operators._patterns import Symmetriser
 from ..operators._semidefinite import check_semidefinite
 from ..operators._sparse import Sparse
 from ..operators._stack import joined
@@ -31,7 +32,7 @@ def _is_constant(tensor: Tensor) -> bool:
 
 
 def has_zeros_to_use(matrix: Dense | Sparse) -> bool:
-    return isinstance(matrix, Sparse) or (is_readable(matrix.values) and is_mostly_zeros(matrix.values))
+    return isinstance(matrix, Sparse) or (is_readable(matrix.values) and is_mostly_zeros(to_numpy(matrix.values)))
 
 
 class Form(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
+from .._formulas.blocks import Blocks
 from .._formulas.elementwise import INF
-from .._support.blocks import Blocks
 from .._support.checks import as_value, can_check, check_count, require
 from .._support.modes import full_precision
 from .._support.tensors import Shape, Value, compute_dtype, like

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._formulas.blocks import Blocks
 from .._formulas.elementwise import square_root
-from .._support.blocks import Blocks
 from .._support.tensors import divide
 from ._base import Operator, Products
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._support.blocks import Blocks
+from .._formulas.blocks import Blocks
 from .._support.checks import as_tensor, check_choice, check_count, screen
 from .._support.modes import plain_tensors
 from .._support.tensors import Shape, count_items, divide, like

@@ -4,39 +4,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._cpu.linalg.host_matrix import nonzero_pattern, pattern_of
 from .._support.checks import join_batches
 from .._support.modes import plain_tensors
-from .._support.tensors import to_numpy
+from .._support.tensors import count_items, to_numpy
 from ._dense import Dense
 from ._sparse import Sparse
-
-# With a larger share of nonzeros, a dense row is the quicker one to read.
-_SPARSE_DENSITY = 0.25
-# Below this many entries, looking for zeros costs more than it saves.
-_FEWEST_ENTRIES = 2**9
-_SAMPLE = 31
 
 
 def _on_places(values: Tensor, places: np.ndarray, shape: tuple[int, int]) -> Sparse:
     """`places` are the rising flat indices of the values."""
-    m, n = shape
-    indptr, indices = np.searchsorted(places, np.arange(0, (m + 1) * n, n)), (places % n).astype(np.int32)
-    return Sparse(values, torch.from_numpy(indptr), torch.from_numpy(indices).to(values.device), n)
-
-
-def is_mostly_zeros(matrix: Tensor) -> bool:
-    """By some rows of the first item of (..., m, n), which must be readable."""
-    m, n = matrix.shape[-2:]
-    if m * n < _FEWEST_ENTRIES or not matrix.numel():
-        return False
-    sample = to_numpy(matrix)[(0,) * (matrix.dim() - 2)][:: max(m // _SAMPLE, 1)]
-    return bool(np.count_nonzero(sample != 0) <= _SPARSE_DENSITY * sample.size)
+    indptr, indices = pattern_of(places, *shape)
+    return Sparse(
+        values,
+        torch.from_numpy(indptr.view(np.int64)),
+        torch.from_numpy(indices.view(np.int32)).to(values.device),
+        shape[1],
+    )
 
 
 def without_zeros(A: Dense) -> Sparse:
     """A constant, on the entries that are nonzero in some item."""
     flat = to_numpy(A.values).reshape(*A.batch_shape, A.shape[0] * A.shape[1])
-    places = np.flatnonzero((flat != 0).any(tuple(range(flat.ndim - 1))) if A.batch_shape else flat != 0)
+    places = nonzero_pattern(flat.reshape(count_items(A.batch_shape), flat.shape[-1]), *A.shape)[0]
     return _on_places(torch.from_numpy(flat.take(places, -1)).to(A.values.device), places, A.shape)
 
 

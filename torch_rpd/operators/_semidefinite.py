@@ -6,51 +6,64 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.tensors import divide
+from .._cpu.linalg.analysis import analyse
+from .._cpu.linalg.host_matrix import HostMatrix, is_mostly_zeros
+from .._cpu.linalg.sparse_factor import SparseFactor
+from .._support.tensors import divide, to_numpy
 from ._base import Operator
 from ._dense import Dense
-from ._patterns import is_mostly_zeros, without_zeros
+from ._patterns import without_zeros
 from ._probes import probe
 from ._sparse import Sparse
 
 # Beside the norm, an eigenvalue this far below 0 is put down to rounding, as in a matrix stored to six digits.
 INDEFINITE_BY_ROUNDING = 1e-5
-_POWER_STEPS = 100
+_LANCZOS_STEPS = 100
+# In sparse multiplications: about a second.
+_MOST_FACTOR_COST = 1e9
 
 
-def _is_indefinite(Q: Any, level: float) -> bool:
-    """For a SciPy matrix. By Sylvester's law, the signs of the pivots are those of the eigenvalues."""
+def _is_indefinite(Q: Any, level: float) -> bool | None:
+    """For a SciPy matrix, or None if its factor would cost too much. The pivots have the signs of the eigenvalues."""
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
-    sums = abs(Q).sum(1)
+    sums, n = abs(Q).sum(1), Q.shape[0]
     shift = level * sums.max(initial=0.0)
     if (2 * Q.diagonal() + shift >= sums).all():  # diagonally dominant
         return False
-    shifted = sparse.csc_array(Q + shift * sparse.eye_array(Q.shape[0]))
-    try:
-        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return True
-    return not ((factors.U.diagonal() > 0).all() and np.array_equal(factors.perm_r, factors.perm_c))
+    shifted, no_rows = (HostMatrix.of_scipy(sparse.csr_array(v)) for v in (Q + shift * sparse.eye_array(n), (0, n)))
+    analysis, tiny = analyse(no_rows, shifted, _MOST_FACTOR_COST), level * shift
+    return analysis and SparseFactor(analysis, no_rows, shifted, np.full(n, tiny)).least_pivot <= 2 * tiny
+
+
+def _has_negative_direction(Q: Operator, prototype: Tensor, level: float) -> Tensor:
+    """By Lanczos's method, which finds an eigenvalue that is clearly negative, and never one that is not there."""
+    v, earlier, beta = probe(Q.shape[0], prototype), 0.0, prototype.new_zeros(1)
+    v, alphas, betas = v / v.norm(dim=-1, keepdim=True), [], []
+    for _ in range(min(_LANCZOS_STEPS, 2 * Q.shape[0])):
+        rest = (Q.forward(v) + Q.adjoint(v)) / 2 - beta * earlier
+        alpha = (rest * v).sum(-1, keepdim=True)
+        rest = rest - alpha * v
+        beta = rest.norm(dim=-1, keepdim=True)
+        v, earlier, alphas, betas = divide(rest, beta), v, [*alphas, alpha], [*betas, beta]
+    tridiagonal = torch.cat(alphas, -1).diag_embed() + torch.cat(betas, -1)[..., :-1].diag_embed(-1)
+    values = torch.linalg.eigvalsh(tridiagonal.cpu().double().nan_to_num())
+    return (values[..., 0] < -level * values.abs().amax(-1)).to(prototype.device)
 
 
 def _indefinite_items(Q: Operator, prototype: Tensor, level: float) -> Tensor:
-    if isinstance(Q, Dense) and not Q.batch_shape and is_mostly_zeros(Q.values):
+    if isinstance(Q, Dense) and not Q.batch_shape and is_mostly_zeros(to_numpy(Q.values)):
         Q = without_zeros(Q)
     if isinstance(Q, Sparse):
-        return torch.tensor(_is_indefinite(Q.with_values(Q.values.double()).to_scipy(), level))
+        Q, prototype = Q.with_values(Q.values.double()), prototype.double()
+        if (is_indefinite := _is_indefinite(Q.to_scipy(), level)) is not None:
+            return torch.tensor(is_indefinite)
     if isinstance(Q, Dense):
         shifted = Q.values.to(torch.float64, copy=True)
         shift = level * shifted.abs().sum(-1).amax(-1, keepdim=True)
         shifted.diagonal(0, -2, -1).add_(torch.where(shift > 0, shift, 1.0))
         return torch.linalg.cholesky_ex(shifted).info != 0
-    # The power method on ‖Q‖·I − Q finds only an eigenvalue that is clearly negative.
-    norm, v = Q._squared_norm(prototype).sqrt().unsqueeze(-1), probe(Q.shape[0], prototype)
-    for _ in range(_POWER_STEPS):
-        v = norm * v - (Q.forward(v) + Q.adjoint(v)) / 2
-        v = divide(v, v.norm(dim=-1, keepdim=True))
-    return (v * Q.forward(v)).sum(-1) < -level * norm.squeeze(-1)
+    return _has_negative_direction(Q, prototype, level)
 
 
 def check_semidefinite(name: str, Q: Operator, prototype: Tensor, skipped: Tensor | None = None) -> None:

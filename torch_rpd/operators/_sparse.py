@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.blocks import Blocks
+from .._formulas.blocks import Blocks
 from .._support.modes import outside_the_graph, plain_tensors
 from .._support.tensors import from_numpy, is_readable, to_numpy, upload
 from ._base import Operator, Products

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.blocks import Blocks
+from .._formulas.blocks import Blocks
 from .._support.checks import join_batches
 from .._support.tensors import Shape, count_items, from_numpy
 from ._base import Operator, Products

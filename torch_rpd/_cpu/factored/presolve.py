@@ -10,15 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._formulas.pieces import Param, Piece
-from ..._implicit.choice import ANALYSIS_COST, SPARSE_COST
 from ..._native.annotations import Indices, Integers, Pointers, Table, Tables, Vector
 from ..._native.routines import entry_point, inlined
-from ..._problem.host import Arrays, HostMatrix, HostProblem
-from ...operators._dense import Dense
-from ...operators._patterns import without_zeros
-from ..linalg.analysis import NO_STRUCTURE, Analysis, Structure, analyse
+from ..._rules.rounds import STEP_COST
+from ..linalg.analysis import ANALYSIS_COST, NO_STRUCTURE, SPARSE_COST, Analysis, Structure, analyse
+from ..linalg.host_matrix import HostMatrix
 from ..linalg.rows import own
 from ..linalg.storage import NO_MATRIX, Matrix
+from ..plan import Arrays, HostProblem, Plan, PlanKey
 from ..terms.pieces import NO_PIECES, Pieces, as_records
 
 # Costs are in entries of A. A factor is taken from the start if it costs no more than this and so many epochs by rows.
@@ -41,7 +40,7 @@ class Reduced(NamedTuple):
     """
 
     A: Matrix
-    addresses: Integers
+    offsets: Integers
     structure: Structure
     kept: Integers
     merged: Integers
@@ -90,7 +89,8 @@ def _find_targets(
     seen: Integers,
     targets: Integers,
 ) -> None:
-    """For each row, the line that it bounds. `seen` is a hash table of rows, of more than m entries that are −1."""
+    """For each row, the line that it bounds. `seen` is a hash table of rows, of more than m entries."""
+    seen[:] = -1
     n = len(is_family) - len(targets)
     for j in range(len(targets)):
         first, length = np.int64(indptr[j]), np.int64(indptr[j + 1] - indptr[j])
@@ -124,21 +124,29 @@ def merged_bounds(table: np.ndarray, j: int, ratio: float) -> tuple[float, float
 
 
 @entry_point
-def _mark_crossed(problem: Arrays, merged: Integers, targets: Integers, ratios: Table, count: int, work: Table) -> None:
-    """work[2] = 1 for the lines whose bounds would cross in some item. Unmerged, their multipliers show that."""
-    n = problem.h.size
+def _find_ratios(
+    problem: Arrays, values: Table, indptr: Pointers, owners: Integers, targets: Integers, ratios: Table, work: Table
+) -> None:
+    """By owner and row. Rows whose bounds would cross in some item stay: unmerged, their multipliers show that."""
+    n, count = problem.h.size, max(len(owners), len(problem.h.tables), len(problem.J.tables))
+    lower, upper, is_crossed = work[0], work[1], work[2]
     for b in range(count):
         h, J = problem.h.tables[own(problem.h.tables, b)], problem.J.tables[own(problem.J.tables, b)]
-        for e in range(len(merged)):
-            k = targets[e]
-            work[0, k], work[1, k] = (
-                (h[Param.LOWER, k], h[Param.UPPER, k]) if k < n else (J[Param.LEFT, k - n], J[Param.RIGHT, k - n])
-            )
-        for e in range(len(merged)):
-            k, (low, high) = targets[e], merged_bounds(J, merged[e], ratios[own(ratios, b), e])
-            work[0, k], work[1, k] = max(work[0, k], low), min(work[1, k], high)
-            if work[0, k] - work[1, k] > _ROUNDING * abs(work[1, k]):
-                work[2, k] = 1
+        row, own_ratios = values[owners[own(owners, b)]], ratios[own(ratios, b)]
+        for j in range(len(targets)):
+            k = targets[j]
+            if k != _KEPT:
+                own_ratios[j] = row[indptr[j]] / (1.0 if k < n else row[indptr[k - n]])
+                lower[k] = h[Param.LOWER, k] if k < n else J[Param.LEFT, k - n]
+                upper[k] = h[Param.UPPER, k] if k < n else J[Param.RIGHT, k - n]
+        for j in range(len(targets)):
+            k = targets[j]
+            if k != _KEPT:
+                low, high = merged_bounds(J, j, own_ratios[j])
+                lower[k], upper[k] = max(lower[k], low), min(upper[k], high)
+                is_crossed[k] += lower[k] - upper[k] > _ROUNDING * abs(upper[k])
+    for j in range(len(targets)):
+        targets[j] = _KEPT if targets[j] == _KEPT or is_crossed[targets[j]] else targets[j]
 
 
 def _joined_pieces(h: tuple[Piece, ...], J: tuple[Piece, ...], kept: np.ndarray) -> tuple[Piece, ...]:
@@ -146,6 +154,36 @@ def _joined_pieces(h: tuple[Piece, ...], J: tuple[Piece, ...], kept: np.ndarray)
     return h + tuple(
         [p._replace(start=start, stop=stop) for p, (start, stop) in zip(J, places.tolist()) if stop > start]
     )
+
+
+class _Layout:
+    """What follows from the pattern and the rows that merge. `targets` has one for each row, in the given numbering."""
+
+    def __init__(self, plan: Plan, given: HostMatrix, is_family: np.ndarray, targets: np.ndarray) -> None:
+        assert given.pattern is not None
+        (m, n), starts, self.is_family = given.record[:2], given.pattern[0].view(np.int64), is_family
+        self.merged = np.flatnonzero(targets != _KEPT)
+        is_kept, lengths = np.ones(n + m, bool), np.diff(starts)
+        is_kept[n + self.merged] = False
+        self.kept, self.entries = np.flatnonzero(is_kept[n:]), np.flatnonzero(is_kept[n:].repeat(lengths))
+        self.pattern = np.append(0, np.cumsum(lengths[self.kept])).view(np.uint64), given.pattern[1][self.entries]
+        self.targets, self.kinds, self.pieces = (
+            np.cumsum(is_kept)[targets[self.merged]] - 1,
+            is_family[is_kept],
+            NO_PIECES,
+        )
+        if not is_family.all():
+            self.pieces = as_records(_joined_pieces(plan.key.h_pieces, plan.key.J_pieces, self.kept), True)
+        self.nbytes = 32 * len(self.entries) + 48 * (m + n)
+
+
+class _Kinds:
+    """1 for each column and then each row whose term is of the scalar family."""
+
+    def __init__(self, key: PlanKey) -> None:
+        pieces = key.h_pieces + key.J_pieces
+        self.is_family = np.repeat([float(p.is_family()) for p in pieces], [p.stop - p.start for p in pieces])
+        self.nbytes = self.is_family.nbytes
 
 
 class Presolve:
@@ -157,39 +195,19 @@ class Presolve:
         self.analysis: Analysis | None = None
 
     def _reduce(self) -> HostMatrix:
-        host, (m, n) = self.host, self.host.A.shape
-        packed, given = host.packed, HostMatrix.of(without_zeros(host.A)) if isinstance(host.A, Dense) else host.matrix
+        host, plan, given = self.host, self.host.plan, self.host.matrix.without_zeros()
         assert given.pattern is not None
-        (indptr, indices), values, is_family = (
-            given.pattern,
-            given.values[:, 0].astype(np.float64, copy=False),
-            np.ones(n + m),
+        (m, n), values = given.record[:2], given.values[:, 0].astype(np.float64, copy=False)
+        is_family, targets = plan.part("kinds", None, lambda: _Kinds(plan.key)).is_family, np.empty(m, np.int64)
+        _find_targets(values, *given.pattern, host.arrays.J.tables, is_family, np.empty(2 * m + 1, np.int64), targets)
+        ratios = np.empty((len(plan.owners), m))
+        _find_ratios(host.arrays, values, given.pattern[0], plan.owners, targets, ratios, np.zeros((3, n + m)))
+        own = plan.part(
+            "layout", (given.pattern_key, targets.tobytes()), lambda: _Layout(plan, given, is_family, targets)
         )
-        for term, first in ((packed.h, 0), (packed.J, n)):
-            for piece in term.pieces:
-                is_family[first + piece.start : first + piece.stop] = piece.is_family()
-        targets, starts = np.empty(m, np.int64), indptr.view(np.int64)
-        _find_targets(values, indptr, indices, host.arrays.J.tables, is_family, np.full(2 * m + 1, -1), targets)
-        merged = np.flatnonzero(targets != _KEPT)
-        targets, work = targets[merged], np.zeros((3, n + m))
-        ratios = values.take(starts[merged], -1) / np.where(
-            targets < n, 1.0, values.take(starts[np.maximum(targets - n, 0)], -1, mode="clip")
-        )
-        ratios = np.ascontiguousarray(ratios[host.owners])
-        is_shared = len(ratios) == len(host.arrays.h.tables) == len(host.arrays.J.tables) == 1
-        _mark_crossed(host.arrays, merged, targets, ratios, 1 if is_shared else host.count, work)
-        if work[2].any():
-            is_sound = work[2, targets] == 0
-            merged, targets, ratios = merged[is_sound], targets[is_sound], np.ascontiguousarray(ratios[:, is_sound])
-        is_kept, lengths = np.ones(n + m, bool), np.diff(starts)
-        is_kept[n + merged] = False
-        kept, entries = np.flatnonzero(is_kept[n:]), np.flatnonzero(is_kept[n:].repeat(lengths))
-        pattern = np.append(0, np.cumsum(lengths[kept])).view(np.uint64), indices[entries]
-        matrix, pieces = HostMatrix(given.values.take(entries, -1), pattern, len(kept), n), NO_PIECES
-        if not is_family.all():
-            pieces = as_records(_joined_pieces(packed.h.pieces, packed.J.pieces, kept), True)
-        rest = kept, merged, np.cumsum(is_kept)[targets] - 1, ratios, is_family[is_kept], pieces
-        self.reduced = Reduced(matrix.record, matrix.addresses[host.owners], NO_STRUCTURE, *rest)
+        matrix = HostMatrix(given.values.take(own.entries, -1), own.pattern, len(own.kept), n)
+        rest = own.kept, own.merged, own.targets, ratios.take(own.merged, -1), own.kinds, own.pieces
+        self.reduced = Reduced(matrix.record, matrix.offsets(plan.owners), NO_STRUCTURE, *rest)
         return matrix
 
     def analyse(self, most_cost: float) -> bool:
@@ -199,8 +217,8 @@ class Presolve:
             found = analyse(self.matrix, self.host.quadratic, most_cost / SPARSE_COST)
             if found is None or found.size * self.host.count > _MOST_ENTRIES:
                 return False
-            self.analysis, self.reduced = found, self.reduced._replace(structure=found.structure)
-        return self.costs()[0] <= most_cost
+            self.analysis, self.reduced = found, Reduced(*self.reduced[:2], found.structure, *self.reduced[3:])
+        return SPARSE_COST * self.analysis.factor_cost <= most_cost
 
     def costs(self) -> tuple[float, float]:
         """Of a factorisation, and of a step."""
@@ -223,5 +241,5 @@ class Presolve:
     def is_cheap(self) -> bool:
         m, n, entries = self.host.arrays.A[:3]
         is_large_and_dense = self.host.matrix.pattern is None and entries * min(m, n) > 100 * _TRIVIAL_COST
-        most_cost = _TRIVIAL_COST + _CHEAP_EPOCHS * (2 * entries + 30 * (m + n))
+        most_cost = _TRIVIAL_COST + _CHEAP_EPOCHS * (2 * entries + STEP_COST * (m + n))
         return entries <= _MOST_FACTORED and not is_large_and_dense and self.analyse(most_cost)

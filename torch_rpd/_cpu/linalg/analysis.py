@@ -6,6 +6,7 @@ one dense block.
 """
 
 import collections
+import os
 import threading
 from typing import Annotated, NamedTuple, TypeAlias
 
@@ -14,9 +15,10 @@ import numpy as np
 from ..._native.annotations import Array, Indices, Slots
 from ..._native.memory import PADDING
 from ..._native.routines import entry_point
-from ..._problem.host import HostMatrix
+from ..plan import forget_plans
 from . import cholesky
 from .cholesky import Cholesky
+from .host_matrix import HostMatrix
 from .ordering import Lists, minimum_degree
 
 IndexTable: TypeAlias = Annotated[np.ndarray, Array(np.uint32, 2)]
@@ -37,6 +39,8 @@ class Entry(Slots):
 
 # A multiplication in the dense block is this many times quicker than a sparse one, in a factorisation and in a solve.
 _DENSE_FACTOR_SPEED, _DENSE_SOLVE_SPEED = 4.0, 3.0
+# In visits to an entry of A: a sparse multiplication, and the analysis for each entry, row and column.
+SPARSE_COST, ANALYSIS_COST = 2.0, 300.0
 # The overhead of a loop, in sparse multiplications.
 _LOOP_COST = 4.0
 # The analyses that are remembered, and the entries of L that they may have together.
@@ -166,17 +170,20 @@ def _analysed(A: HostMatrix, Q: HostMatrix | None, most_cost: float) -> Analysis
 
 _remembered: collections.OrderedDict[tuple, Analysis | float] = collections.OrderedDict()
 _lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release)
 
 
 def forget() -> None:
     """So that a benchmark times the analysis too."""
     with _lock:
         _remembered.clear()
+    forget_plans()
 
 
 def analyse(A: HostMatrix, Q: HostMatrix | None, most_cost: float) -> Analysis | None:
     """None if a factorisation would cost more. Q's pattern must be symmetric."""
-    key = A.pattern_key(), None if Q is None else Q.pattern_key()
+    key = A.pattern_key, None if Q is None else Q.pattern_key
     found = _remembered.get(key, 0.0)
     # A number is a cost that the factor is known to exceed.
     if not isinstance(found, Analysis) and found < most_cost:

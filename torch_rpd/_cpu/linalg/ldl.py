@@ -192,3 +192,13 @@ def solve_system(structure: Structure, factor: Vector, vector: Vector, work: Vec
         for place in range(first, np.uint64(last)):
             own -= values[place] * work[entries[Entry.ROW, place]]
         work[j] = vector[lines[Pivot.NODE, j]] = own
+
+
+@inlined
+def least_pivot(structure: Structure, factor: Vector) -> float:
+    """In magnitude; 0 in place of NaN."""
+    (table, _, inverses), sparse, least = _parts(structure, factor), structure.sparse_lines, math.inf
+    for j in range(structure.lines.shape[1] - 1):
+        pivot = 1 / abs(inverses[j]) if j < sparse else 1 / table[Cholesky.INVERSE, j - sparse] ** 2
+        least = min(least, pivot if pivot > 0 else 0.0)
+    return least

@@ -1,28 +1,26 @@
 """The finish and the adjoint for a batch on the CPU: each thread takes some items, one after another."""
 
-import functools
+import math
 import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from ..._formulas.limits import MOST_KEPT_BYTES
+from ..._formulas.limits import MOST_KEPT_BYTES, TRUSTED
 from ..._formulas.pieces import Param
 from ..._native import threads
 from ..._native.annotations import Indices, Integers, Slots, Table, Tables, Vector
 from ..._native.memory import PADDING, aligned, aligned_together, padded_length
 from ..._native.routines import address_of, entry_point, inlined, routine
-from ..._problem.host import Arrays, HostProblem
 from ..._rules import newton
 from ..._rules.newton import POLISHED, WORKING, Attempt, Attempts, begin_item, take_step
-from ..._support.tensors import to_numpy
-from ...functions._terms.packed import PackedTerm
+from ..._rules.rounds import STEP_COST
 from ..linalg import cholesky
 from ..linalg.analysis import NO_STRUCTURE, Analysis, Structure
 from ..linalg.rows import own
 from ..linalg.storage import of_item
+from ..plan import Arrays, HostProblem
 from ..sides import Side, Slot, erase
 from ..terms import Buffer
 from ..terms.pieces import NO_PIECES, Pieces, as_records
@@ -31,7 +29,7 @@ from .finish import NewtonState, adjoint_by_factor
 from .groups import NO_BASES, Bases, new_bases
 from .linearise import Newton, respond, set_slopes, set_steps
 from .minres import Minres, adjoint_by_minres
-from .patterns import Pattern, has_groups, patterns_of
+from .patterns import patterns_of
 
 # Only to decide whether a batch is worth several threads.
 _TYPICAL_PASSES = 30
@@ -49,7 +47,7 @@ class Kept(Slots):
 class Adjoint(NamedTuple):
     """Of one side. `vectors` (items, size) comes with the gradient of the point, and leaves with the adjoint.
 
-    `wanted` lists slots of the term's table, whose gradients go to `grads` (items, wanted, size).
+    `wanted` lists rows of the term's table, whose gradients go to `grads` (wanted, items, size).
     """
 
     vectors: Table
@@ -61,7 +59,6 @@ class _SideMemory(NamedTuple):
     """`kept` is (items, 3, size). The last three are one thread's."""
 
     kept: Tables
-    adjoint: Adjoint
     pieces: Pieces
     slots: Table
     table_grad: Table
@@ -86,9 +83,9 @@ class Memory(NamedTuple):
 
 
 @routine
-def _pass_on(side: Side, memory: _SideMemory, b: int, sign: float) -> None:
+def _pass_on(side: Side, memory: _SideMemory, adjoint: Adjoint, b: int, sign: float) -> None:
     """To the parameters. GRAD + sign·PROX is the gradient of an entry's position, and sign·ADJOINT of its slope."""
-    slots, (vectors, wanted, grads) = side.slots, memory.adjoint
+    slots, (vectors, wanted, grads) = side.slots, adjoint
     for k in range(side.size):
         vectors[b, k], rate = slots[Newton.ADJOINT, k], sign * slots[Newton.ADJOINT, k]
         rest = (
@@ -103,7 +100,7 @@ def _pass_on(side: Side, memory: _SideMemory, b: int, sign: float) -> None:
         respond(side, memory.table_grad, Slot.SPARE, Slot.PROX)
     for place in range(len(wanted)):
         for k in range(side.size):
-            grads[b, place, k] = memory.table_grad[wanted[place], k]
+            grads[place, b, k] = memory.table_grad[wanted[place], k]
 
 
 @routine
@@ -113,10 +110,12 @@ def _finish(item: NewtonState, attempts: Attempts) -> None:
 
 
 @routine
-def _run_item(problem: Arrays, memory: Memory, task: int, tol: float, b: int) -> float:
+def _run_item(
+    problem: Arrays, memory: Memory, adjoints: tuple[Adjoint, Adjoint], task: int, tol: float, b: int
+) -> float:
     """Returns the adjoint's residual. By the factor, one above `tol` leaves no result."""
     (m, n), (x, y, attempts), error = problem.A[:2], memory[:3], 0.0
-    c, A, Q = attempts[b], of_item(problem.A, problem.addresses, b), of_item(problem.Q, problem.Q_addresses, b)
+    c, A, Q = attempts[b], of_item(problem.A, problem.offsets, b), of_item(problem.Q, problem.Q_offsets, b)
     for k in range(Q.m):
         x.slots[Newton.Q_DIAGONAL, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
     h = Side(n, problem.h.is_family, problem.h.tables[own(problem.h.tables, b)], x.pieces, x.buffer, x.slots)
@@ -126,7 +125,7 @@ def _run_item(problem: Arrays, memory: Memory, task: int, tol: float, b: int) ->
     item = NewtonState(
         A, Q, memory.structure, *passes, h, J, x.table_grad, y.table_grad, memory.order, memory.slots, factor
     )
-    for slots, kept, given in ((x.slots, x.kept, x.adjoint.vectors), (y.slots, y.kept, y.adjoint.vectors)):
+    for slots, kept, given in ((x.slots, x.kept, adjoints[0].vectors), (y.slots, y.kept, adjoints[1].vectors)):
         for k in range(kept.shape[2]):
             slots[Slot.POINT, k] = slots[Newton.CENTER, k] = slots[Newton.BEST, k] = kept[b, Kept.POINT, k]
             slots[Slot.METRIC, k], slots[Newton.WEIGHT, k] = kept[b, Kept.METRIC, k], kept[b, Kept.WEIGHT, k]
@@ -140,8 +139,8 @@ def _run_item(problem: Arrays, memory: Memory, task: int, tol: float, b: int) ->
         error = adjoint_by_factor(item, c) if task == _BY_FACTOR else adjoint_by_minres(item, memory.squares, tol)
     if task == _BY_MINRES or (task == _BY_FACTOR and error <= tol):
         set_slopes(A, Q, x.slots, y.slots, Slot.PROX, Newton.ADJOINT)
-        _pass_on(h, x, b, 1.0)
-        _pass_on(J, y, b, -1.0)
+        _pass_on(h, x, adjoints[0], b, 1.0)
+        _pass_on(J, y, adjoints[1], b, -1.0)
     c.has_factor &= memory.keeps_factors
     for slots, kept in ((x.slots, x.kept), (y.slots, y.kept)):
         for k in range(kept.shape[2] if task != _BY_MINRES and c.status == POLISHED else 0):
@@ -151,11 +150,23 @@ def _run_item(problem: Arrays, memory: Memory, task: int, tol: float, b: int) ->
 
 
 @entry_point
-def _run_items(problem: Arrays, memory: Memory, task: int, tol: float, errors: Vector, start: int, stop: int) -> None:
-    """An item is passed over unless its error comes as infinity."""
+def _run_items(
+    problem: Arrays,
+    memory: Memory,
+    adjoints: tuple[Adjoint, Adjoint],
+    task: int,
+    tol: float,
+    errors: Vector,
+    start: int,
+    stop: int,
+) -> int:
+    """On the items whose error is not 0, and by the factor only on polished ones. Returns how many stay above `tol`."""
+    left = 0
     for b in range(start, stop):
-        if errors[b] == np.inf:
-            errors[b] = _run_item(problem, memory, task, tol, b)
+        if errors[b] != 0 and (task != _BY_FACTOR or memory.attempts[b].status == POLISHED):
+            errors[b] = _run_item(problem, memory, adjoints, task, tol, b)
+        left += not errors[b] <= tol
+    return left
 
 
 @inlined
@@ -171,19 +182,14 @@ def finish_item(problem: Arrays, memory: Memory, b: int, start: tuple[Vector, Ve
         for k in range(len(given)):
             kept[k] = given[k]
     begin_item(memory.attempts[b], most, eps)
-    _run_item(problem, memory, _FINISH, 0.0, b)
+    unused = Adjoint(memory.slots, memory.bases.lines[0], memory.factors)
+    _run_item(problem, memory, (unused, unused), _FINISH, 0.0, b)
     return memory.attempts[b].status == POLISHED
-
-
-def _euclidean_pieces(term: PackedTerm) -> np.ndarray:
-    if term.is_family():
-        return NO_PIECES
-    return as_records(term.pieces, True)
 
 
 _EMPTY, _NO_TABLES = np.zeros((0, 0)), np.zeros((0, 0, 0))
 _NO_ADJOINT = Adjoint(_EMPTY, np.zeros(0, np.int64), _NO_TABLES)
-_NO_SIDE = _SideMemory(_NO_TABLES, _NO_ADJOINT, NO_PIECES, _EMPTY, _EMPTY, _EMPTY)
+_NO_SIDE = _SideMemory(_NO_TABLES, NO_PIECES, _EMPTY, _EMPTY, _EMPTY)
 NO_MEMORY = Memory(
     _NO_SIDE,
     _NO_SIDE,
@@ -199,87 +205,131 @@ NO_MEMORY = Memory(
 )
 
 
-class HostConditions:
-    """The optimality conditions of a packed problem, at a point for each item, with the factors that are kept.
+class _Part:
+    """What a plan keeps for the finish: each item's point and perhaps its factor, and the memory of idle threads."""
 
-    With an `analysis` they are sparse.
+    def __init__(self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None) -> None:
+        (m, n), count, key = problem.arrays.A[:2], problem.count, problem.plan.key
+        terms = zip((key.h_pieces, key.J_pieces), problem.plan.terms)
+        self.pieces = [NO_PIECES if term.is_family else as_records(pieces, True) for pieces, term in terms]
+        self.kept, self.attempts = (
+            [np.zeros((count, Kept.COUNT, size)) for size in (n, m)],
+            np.zeros(count, Attempt.dtype),
+        )
+        self.structure = NO_STRUCTURE if analysis is None else analysis.structure
+        self.factor_shape = cholesky.table_shape(min(m, n)) if analysis is None else (1, analysis.size)
+        # A factor with groups is of no use without their bases, and backward needs those at the solution itself.
+        keeps_factors = (
+            keeps_factors and not problem.plan.groups and 8 * count * math.prod(self.factor_shape) <= MOST_KEPT_BYTES
+        )
+        self.factors = aligned(count, *self.factor_shape) if keeps_factors else None
+        self.patterns = patterns_of(problem) if problem.plan.groups else None
+        self.idle: tuple[list, list] = [], []  # for MINRES, and for the factor
+        self.nbytes = sum([array.nbytes for array in (*self.kept, self.attempts, self.factors) if array is not None])
+        self.attempt_bytes = self.attempts.view(np.uint8)
+
+    def new_memory(self, problem: HostProblem, is_factored: bool) -> tuple[Memory, np.ndarray, Any]:
+        """For one thread; with the part that must start at 0, and what its records point into."""
+        (m, n), storage, bases, matrices = problem.arrays.A[:2], problem.matrix.storage, NO_BASES, []
+        if is_factored and self.patterns is not None:
+            bases, matrices = new_bases(problem, self.patterns)
+            storage = matrices[0].storage
+        shapes = [(refinement.SLOTS if is_factored else Minres.COUNT, padded_length(n + m + 2 * PADDING))]
+        for term in problem.plan.terms:
+            length = padded_length(term.size)
+            shapes += [(Newton.COUNT, length), (Param.COUNT, length), (Buffer.COUNT, 0 if term.is_family else length)]
+        slots, *own, whole = aligned_together(*shapes, allocate=np.zeros)
+        x, y = _SideMemory(self.kept[0], self.pieces[0], *own[:3]), _SideMemory(self.kept[1], self.pieces[1], *own[3:])
+        factors = aligned(1, *(self.factor_shape if is_factored else (0, 0))) if self.factors is None else self.factors
+        self.nbytes += whole.nbytes + factors.nbytes * (self.factors is None) + bases.blocks.nbytes
+        self.nbytes += sum([matrix.values.nbytes for matrix in matrices])
+        cells, order = (
+            [own[storage].cell for own in (passes.products, passes.squares, passes.gram)],
+            np.empty(m, np.uint32),
+        )
+        memory = Memory(
+            x,
+            y,
+            self.attempts,
+            cells[0],
+            cells[1],
+            cells[2],
+            self.structure,
+            order,
+            slots,
+            factors,
+            self.factors is not None,
+            bases,
+        )
+        return memory, whole, matrices
+
+
+class HostConditions:
+    """The optimality conditions of a problem, at a point for each item, with the factors that are kept.
+
+    With an `analysis` they are sparse. Masks are (items,), and points (items, size).
     """
 
     def __init__(self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None = None) -> None:
-        (m, n), count = problem.packed.A.shape, problem.count
-        self.problem, self.arrays, self.attempts = problem, problem.arrays, np.zeros(count, Attempt.dtype)
-        self.pieces = _euclidean_pieces(problem.packed.h), _euclidean_pieces(problem.packed.J)
-        self.kept, self.structure = (np.zeros((count, 3, n)), np.zeros((count, 3, m))), NO_STRUCTURE
-        self.factor_shape = cholesky.table_shape(min(m, n))
-        if analysis is not None:
-            self.structure, self.factor_shape = analysis.structure, (1, analysis.size)
-        # A factor with groups is of no use without their bases, and backward needs those at the solution itself.
-        keeps_factors = keeps_factors and not has_groups(problem)
-        keeps_factors = keeps_factors and 8 * count * self.factor_shape[0] * self.factor_shape[1] <= MOST_KEPT_BYTES
-        self.factors = aligned(count, *self.factor_shape) if keeps_factors else None
+        patterns = problem.plan.groups and (
+            problem.matrix.pattern_key,
+            problem.quadratic and problem.quadratic.pattern_key,
+        )
+        self.problem, variant = problem, (keeps_factors, id(analysis and analysis.structure), patterns)
+        self.own = problem.plan.part("finish", variant, lambda: _Part(problem, keeps_factors, analysis))
+        self.own.attempt_bytes.fill(0)
         # Two threads may run backward through one graph.
         self.lock = threading.Lock()
 
-    @functools.cached_property
-    def _patterns(self) -> list[Pattern] | None:
-        return patterns_of(self.problem) if has_groups(self.problem) else None
+    def with_memory(self, call: Callable[[Memory], int], is_factored: bool = True) -> int:
+        """The call, with memory that this thread has to itself."""
+        idle = self.own.idle[is_factored]
+        try:
+            found = idle.pop()
+            found[1].fill(0)  # an item that overflowed has left NaN in the padding
+        except IndexError:
+            found = self.own.new_memory(self.problem, is_factored)
+        result = call(found[0])
+        idle.append(found)
+        return result
 
-    def memory(self, task: int = _FINISH, adjoints: tuple[Adjoint, Adjoint] = (_NO_ADJOINT, _NO_ADJOINT)) -> Memory:
-        """For one thread."""
-        arrays, storage, is_factored = self.arrays, self.problem.matrix.storage, task != _BY_MINRES
-        bases = NO_BASES
-        if is_factored and self._patterns is not None:
-            bases, storage = new_bases(self.problem, self._patterns)
-        (m, n), squares = arrays.A[:2], 0 if is_factored else passes.squares[storage].cell
-        gram = passes.gram[storage].cell if is_factored and self.structure is NO_STRUCTURE else 0
-        shapes = [(refinement.SLOTS if is_factored else Minres.COUNT, padded_length(n + m + 2 * PADDING))]
-        for term in (arrays.h, arrays.J):
-            length = padded_length(term.size)
-            shapes += [(Newton.COUNT, length), (Param.COUNT, length), (Buffer.COUNT, 0 if term.is_family else length)]
-        slots, *own = aligned_together(*shapes, allocate=np.zeros)
-        x = _SideMemory(self.kept[0], adjoints[0], self.pieces[0], *own[:3])
-        y = _SideMemory(self.kept[1], adjoints[1], self.pieces[1], *own[3:])
-        factors = aligned(1, *(self.factor_shape if is_factored else (0, 0))) if self.factors is None else self.factors
-        addresses, order = (passes.products[storage].cell, squares, gram), np.empty(m, np.uint32)
-        keeps_factors = self.factors is not None
-        return Memory(x, y, self.attempts, *addresses, self.structure, order, slots, factors, keeps_factors, bases)
+    def _run(self, task: int, errors: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float) -> int:
+        arrays, A = self.problem.arrays, self.problem.arrays.A
 
-    def _run(self, task: int, items: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float) -> np.ndarray:
-        arrays, (m, n), errors = self.arrays, self.arrays.A[:2], np.where(items, np.inf, 0.0)
+        def run_range(start: int, stop: int) -> int:
+            return self.with_memory(
+                lambda own: _run_items(arrays, own, adjoints, task, tol, errors, start, stop), task != _BY_MINRES
+            )
 
-        def run_range(start: int, stop: int) -> None:
-            _run_items(arrays, self.memory(task, adjoints), task, tol, errors, start, stop)
-
-        work = int(np.count_nonzero(items)) * _TYPICAL_PASSES * (arrays.A.entries + arrays.Q.entries + 30 * (m + n))
+        work = len(errors) * _TYPICAL_PASSES * (A.entries + arrays.Q.entries + STEP_COST * (A.m + A.n))
         with self.lock:
-            threads.run(run_range, threads.split(len(items), work, 3))
-        return errors
+            return sum(threads.run(run_range, threads.split(len(errors), work, 3)))
 
-    def place(self, items: np.ndarray, x: Tensor, y: Tensor) -> None:
-        """Put the items of this mask (items,) at x and y."""
-        for kept, v in zip(self.kept, (x, y)):
-            np.copyto(kept[:, Kept.POINT], to_numpy(v).reshape(len(kept), kept.shape[2]), where=items[:, None])
+    def place(self, items: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        """Put the items of this mask at x and y."""
+        for kept, v in zip(self.own.kept, (x, y)):
+            np.copyto(kept[:, Kept.POINT], v, where=items[:, None])
 
-    def arrays_of_point(self) -> list[np.ndarray]:
-        return [kept[:, Kept.POINT] for kept in self.kept]
+    def point(self) -> tuple[np.ndarray, np.ndarray]:
+        """x and y in float64, in the plan's memory."""
+        return self.own.kept[0][:, Kept.POINT], self.own.kept[1][:, Kept.POINT]
 
-    def point(self) -> tuple[Tensor, Tensor]:
-        x, y = [torch.from_numpy(v.reshape(*self.problem.packed.batch, v.shape[1])) for v in self.arrays_of_point()]
-        return x, y
-
-    def finish(self, items: np.ndarray, x: Tensor, y: Tensor, most_factorisations: Any) -> np.ndarray:
+    def finish(self, items: np.ndarray, x: np.ndarray, y: np.ndarray, most_factorisations: Any) -> np.ndarray:
         """Try the items of this mask, from x and y. Returns the mask of those whose `point` is now exact."""
         self.place(items, x, y)
-        newton.begin(self.attempts, items, most_factorisations, float(np.finfo(self.problem.matrix.values.dtype).eps))
-        self._run(_FINISH, items, (_NO_ADJOINT, _NO_ADJOINT), 0.0)
-        return items & (self.attempts["status"] == POLISHED)
+        newton.begin(
+            self.own.attempts, items, most_factorisations, float(np.finfo(self.problem.matrix.values.dtype).eps)
+        )
+        self._run(_FINISH, items.astype(float), (_NO_ADJOINT, _NO_ADJOINT), 0.0)
+        return items & (self.own.attempts["status"] == POLISHED)
 
-    def adjoint(self, usable: np.ndarray, adjoints: tuple[Adjoint, Adjoint], tol: float, trusted: float) -> np.ndarray:
-        """The relative residuals: by the factor where that reaches `trusted`, else by MINRES to `tol`."""
-        is_factored, errors = usable & (self.attempts["status"] == POLISHED), np.zeros(len(usable))
-        if is_factored.any():
-            errors = self._run(_BY_FACTOR, is_factored, adjoints, trusted)
-        rest = usable & ~(is_factored & (errors <= trusted))
-        if rest.any():
-            errors = np.where(rest, self._run(_BY_MINRES, rest, adjoints, tol), errors)
+    def adjoint(
+        self, usable: np.ndarray | None, adjoints: tuple[Adjoint, Adjoint], tol: float, has_factor: bool = True
+    ) -> np.ndarray | None:
+        """By the factor where that can be trusted, else by MINRES to `tol`. Returns the residuals, unless all are trusted."""
+        errors = np.ones(self.problem.count) if usable is None else usable.astype(float)
+        if has_factor and not self._run(_BY_FACTOR, errors, adjoints, TRUSTED):
+            return None
+        errors[errors <= TRUSTED] = 0
+        self._run(_BY_MINRES, errors, adjoints, tol)
         return errors

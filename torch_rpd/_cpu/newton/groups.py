@@ -14,11 +14,12 @@ from ..._native.annotations import Array, Indices, Pointers, Slots, Table, Vecto
 from ..._native.lanes import vectorised
 from ..._native.memory import aligned
 from ..._native.routines import inlined, reader_of, routine
-from ..._problem.host import HostProblem
 from ..linalg import eigen
 from ..linalg.eigen import Eigen, diagonalise
+from ..linalg.host_matrix import HostMatrix
 from ..linalg.matrix import scatter
-from ..linalg.storage import NO_MATRIX, Matrix, Storage
+from ..linalg.storage import NO_MATRIX, Matrix
+from ..plan import HostProblem
 from ..sides import Side, assign, erase
 from ..terms import Buffer
 from ..terms.pieces import reverse_pieces
@@ -67,13 +68,16 @@ NO_BASES = Bases(_ABSENT, _ABSENT, np.zeros((2, 0), np.int64), np.zeros((2, 0)),
 bases_at = reader_of(Bases)
 
 
-def new_bases(host: HostProblem, patterns: list[Pattern]) -> tuple[Bases, Storage]:
-    """With the storage of the rotated A."""
-    matrices, sizes = [p.matrix() for p in patterns], group_sizes(groups_of(host.packed.h) + groups_of(host.packed.J))
+def new_bases(host: HostProblem, patterns: list[Pattern]) -> tuple[Bases, list[HostMatrix]]:
+    """With the rotated matrices."""
+    matrices, sizes = (
+        [p.matrix() for p in patterns],
+        group_sizes(groups_of(host.plan.key.h_pieces) + groups_of(host.plan.key.J_pieces)),
+    )
     A, Q, *_ = *[Rotated(M.record, M.values.reshape(-1), *p[1:]) for M, p in zip(matrices, patterns)], _ABSENT
     areas = np.where(sizes > 1, sizes * (sizes + -sizes % 4), 0)
     lines, work = np.stack([sizes, np.cumsum(areas) - areas]).repeat(sizes, 1), eigen.table_shape(int(sizes.max()))
-    return Bases(A, Q, lines, np.zeros((2, areas.sum())), aligned(*work)), matrices[0].storage
+    return Bases(A, Q, lines, np.zeros((2, areas.sum())), aligned(*work)), matrices
 
 
 @inlined

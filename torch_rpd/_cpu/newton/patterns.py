@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._problem.host import HostMatrix, HostProblem
-from ...functions._terms.packed import PackedTerm
+from ..._formulas.pieces import Piece
+from ..linalg.host_matrix import HostMatrix
+from ..plan import HostProblem
 
 # The lengths of the pieces, each with the size of its groups.
 Groups = tuple[tuple[int, int], ...]
@@ -30,12 +31,8 @@ class Pattern(NamedTuple):
         return HostMatrix(np.empty((1, 1, entries)), (self.indptr, self.indices), m, n)
 
 
-def groups_of(term: PackedTerm) -> Groups:
-    return tuple([(piece.stop - piece.start, piece.group) for piece in term.pieces])
-
-
-def has_groups(host: HostProblem) -> bool:
-    return any([piece.group > 1 for piece in host.packed.h.pieces + host.packed.J.pieces])
+def groups_of(pieces: tuple[Piece, ...]) -> Groups:
+    return tuple([(piece.stop - piece.start, piece.group) for piece in pieces])
 
 
 def group_sizes(groups: Groups) -> np.ndarray:
@@ -72,12 +69,12 @@ _remembered = functools.lru_cache(maxsize=16)(_filled)
 def _pattern(matrix: HostMatrix, rows: Groups, columns: Groups) -> Pattern | None:
     most = matrix.record.entries * max([size for _, size in rows]) * max([size for _, size in columns])
     is_small = min(most, matrix.record.m * matrix.record.n) <= _MOST_REMEMBERED_ENTRIES
-    return (_remembered if is_small else _filled)(matrix.pattern_key(), rows, columns)
+    return (_remembered if is_small else _filled)(matrix.pattern_key, rows, columns)
 
 
 def patterns_of(host: HostProblem) -> list[Pattern] | None:
     """That of A, and that of Q if there is one. None if they are too large."""
-    columns, rows = groups_of(host.packed.h), groups_of(host.packed.J)
+    columns, rows = groups_of(host.plan.key.h_pieces), groups_of(host.plan.key.J_pieces)
     found = [_pattern(host.matrix, rows, columns)]
     found += [] if host.quadratic is None else [_pattern(host.quadratic, columns, columns)]
     patterns = [pattern for pattern in found if pattern is not None]

@@ -369,7 +369,7 @@ def advance(item: SolverState, controls: Controls) -> bool:
         _open_round(item, c)
     while c.round.left > 0 and c.work.budget > 0:
         shuffle(item.order, c.working_set.size, controls)
-        _call_epoch(item.epoch, item, c)
+        _call_epoch(item.lazy_epoch if is_lazy(c) else item.full_epoch, item, c)
         c.restart.sweeps, c.work.sweeps, c.work.steps = (
             c.restart.sweeps + 1,
             c.work.sweeps + 1,

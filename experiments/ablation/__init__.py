@@ -1,0 +1,1 @@
+"""Each heuristic of the solver, switched off in turn."""
