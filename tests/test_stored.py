@@ -11,19 +11,20 @@ from pathlib import Path
 import pytest
 import stored_cases
 import torch
-from test_surface import MODULES
 
 import torch_rpd as rpd
+from tests.test_surface import MODULES
 
 ROOT = Path(__file__).parents[1]
-FOLDER = ROOT / "tests/fixtures/pickles_format_1"
-RECORD = torch.load(FOLDER / "outputs.pt", weights_only=True)
+FOLDERS = {number: ROOT / f"tests/fixtures/pickles_format_{number}" for number in (1, 2)}
+RECORDS = {number: torch.load(folder / "outputs.pt", weights_only=True) for number, folder in FOLDERS.items()}
+FOLDER, RECORD = FOLDERS[1], RECORDS[1]
 CASES = [(group, name) for group, outputs in RECORD["outputs"].items() for name in outputs]
 CLASSES = [(m, name) for m in MODULES for name in m.__all__ if inspect.isclass(getattr(m, name))]
 # The same steps agree to rounding. A solver may take other steps, and tol bounds the square of its error in x.
 SAME_STEPS, TIGHT_TOL, DEFAULT_TOL = 1e-12, 3e-5, 2e-2
 
-load = functools.cache(functools.partial(stored_cases.load, FOLDER))
+load = functools.cache(stored_cases.load)
 
 
 def assert_same(found, expected, tolerance):
@@ -47,9 +48,10 @@ def tolerance_of(group, name):
 
 
 @pytest.mark.parametrize(("group", "name"), CASES)
-def test_a_stored_object_gives_its_stored_outputs(group, name):
-    found = stored_cases.outputs(group, name, load(group)[name], RECORD["data"])
-    assert_same(found, RECORD["outputs"][group][name], tolerance_of(group, name))
+@pytest.mark.parametrize("number", FOLDERS)
+def test_a_stored_object_gives_its_stored_outputs(number, group, name):
+    found = stored_cases.outputs(group, name, load(FOLDERS[number], group)[name], RECORDS[number]["data"])
+    assert_same(found, RECORDS[number]["outputs"][group][name], tolerance_of(group, name))
 
 
 def test_loaded_objects_can_be_copied_and_stored_again():
@@ -68,7 +70,7 @@ print(sorted({"numba", "sklearn"} & set(sys.modules)))
 from torch_rpd._support.pickles import PRIVATE
 names = [f"torch_rpd.{name}".rpartition(".") for name in PRIVATE]
 print(all(isinstance(pickle.loads(f"c{module}\\n{name}\\n.".encode()), type) for module, _, name in names))
-sys.path.append("tests")
+sys.path.append("tests/helpers")
 import pathlib, stored_cases
 print(sum(len(stored_cases.load(pathlib.Path(sys.argv[1]), group)) for group in stored_cases.FILES))
 """

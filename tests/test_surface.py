@@ -29,13 +29,18 @@ FOREIGN = ("extra_repr", "get_extra_state", "set_extra_state", "set_fit_request"
 
 # A part may import only from the lines above its own.
 LEVELS = [
+    "_native",
+    "_formulas",
+    "_rules",
+    "_cpu",
     "_support",
     "operators",
     "functions",
     "_problem",
     "schedules",
     "_kernels",
-    "_kkt",
+    "_torch",
+    "_implicit",
     "_unrolled",
     "_solver",
     "layers estimators cvxpy distributed admm gaps",

@@ -1,6 +1,8 @@
 """Generated problems that no default was tuned on. Each family comes as it is, and in badly scaled units."""
 
+import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,9 @@ from scipy import sparse
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd.layers import QPLayer
+
+from ..benchmarks import release_rows
+from ..benchmarks.application_problems import APPS
 
 Call = Callable[[], rpd.Solution]
 MAX_EPOCHS = 5_000
@@ -209,3 +214,22 @@ def problems(seeds: int) -> dict[str, Call]:
         for spread in (0.0, 2.0)
         for seed in range(seeds * (20 if family is small else 1))
     }
+
+
+def benchmark_problems(data: Path) -> dict[str, Call]:
+    """The benchmarks' fits, linear programs, QPs and applications, each built at its first call."""
+
+    def of_row(build: Callable[[], release_rows.Row]) -> Call:
+        build = functools.cache(build)
+        return lambda: (build().solution or build().call)()
+
+    def of_application(name: str) -> Call:
+        build = functools.cache(APPS[name][0])
+        return lambda: QPLayer().solution(*build())
+
+    groups, rows = (
+        ("erm/", "unscaled/", "netlib/", "maros/", "implicit/100", "implicit/tall", "implicit/qp"),
+        release_rows.rows(data),
+    )
+    names = [name for name in rows if name.startswith(groups) and name != "netlib/25fv47"]
+    return {name: of_row(rows[name]) for name in names} | {name: of_application(name) for name in APPS}

@@ -15,7 +15,7 @@ import torch
 from .harness import describe_machine, note, print_table
 
 ROOT = Path(__file__).parents[2]
-TESTS = ("test_devices.py", "test_solve_metric.py", "test_triton.py")
+TESTS = ("kernels/test_devices.py", "solver/test_solve_metric.py", "kernels/test_triton.py")
 # The end of a failure's output has its cause.
 _SHOWN_LINES = 30
 

@@ -1,9 +1,9 @@
-"""What the first calls cost in a process that must compile its kernels, and in a later one that finds them on disk.
+"""What the first calls cost in a process with an empty cache, and in a later one.
 
-python -m experiments.benchmarks.startup [--release PATH] [--modes implicit] [--warm]
+python -m experiments.benchmarks.startup [--trees PATH ...]
 
-One process runs ProjectionLayer forward and backward in float32, then in float64, and then fits a sparse SVM: by
-`solve`, or in the unrolled mode by `RPDLayer`. Compiling takes minutes.
+A tree is a folder that holds `torch_rpd`: by default this checkout, whose kernels must be compiled, which takes a
+minute. For an installed package, give its `site-packages`. Calls that have a gradient include the backward pass.
 """
 
 import argparse
@@ -12,12 +12,11 @@ import tempfile
 from pathlib import Path
 
 from . import harness
+from .startup_process import STAGES
 
-MODES = ("implicit", "unrolled")
 
-
-def _stages(tree: Path, mode: str, device: str, **variables: str) -> list[str]:
-    process = harness.start_in_tree(tree, "startup_process", mode, device, **variables)
+def _stages(tree: Path, device: str, **variables: str) -> list[str]:
+    process = harness.start_in_tree(tree, "startup_process", device, **variables)
     times = [float(seconds) for seconds in process.communicate()[0].split()]
     if process.returncode:
         sys.exit(f"the process for {tree} failed")
@@ -26,22 +25,16 @@ def _stages(tree: Path, mode: str, device: str, **variables: str) -> list[str]:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--release", type=harness.checkout, metavar="PATH", help="another checkout, to measure too")
-    parser.add_argument("--modes", nargs="+", choices=MODES, default=MODES, help="default: both")
-    parser.add_argument("--warm", action="store_true", help="only one process, with the usual cache")
+    parser.add_argument("--trees", nargs="+", type=harness.checkout, default=[harness.ROOT], metavar="PATH")
     parser.add_argument("--device", default="cpu")
     options = parser.parse_args(arguments)
-    trees = {"this tree": harness.ROOT} | ({"release": options.release} if options.release else {})
     print(harness.describe_machine(device=options.device))
-    stages = ["import torch", "import torch_rpd", "First call, float32", "Then float64", "Then a sparse fit"]
-    harness.print_table("Start-up", ["Backward", "Tree", "Process", *stages, "The three calls"], [])
-    for mode in options.modes:
-        for name, tree in trees.items():
-            with tempfile.TemporaryDirectory() as cache:
-                empty = {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
-                processes = {"usual cache": {}} if options.warm else {"first ever": empty, "later": empty}
-                for process, variables in processes.items():
-                    harness.print_row([mode, name, process, *_stages(tree, mode, options.device, **variables)])
+    harness.print_table("Start-up", ["Tree", "Process", *STAGES, "All calls"], [])
+    for tree in options.trees:
+        with tempfile.TemporaryDirectory() as cache:
+            for process in ("first", "later"):
+                times = _stages(tree, options.device, NUMBA_CACHE_DIR=cache, TRITON_CACHE_DIR=cache)
+                harness.print_row([tree.name, process, *times])
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from .factored.reduced import Split
 from .plan import HostProblem
 from .rows import epochs
 from .sides import CHUNK
-from .solver import FactoredMemory, Memory, Scratch
+from .solver import FactoredMemory, Scratch, SolverMemory
 from .state import Columns, Epoch, FamilyRow, GeneralRow, Rows
 from .terms import Buffer, cells_of
 from .terms.pieces import as_records
@@ -41,16 +41,20 @@ class SolverPart:
         shapes = [(Columns.COUNT, padded_length(n)), (Rows.COUNT, padded_length(m)), (Epoch.COUNT, padded_length(n))]
         columns, rows, work, records, whole = _for_each_item(count, *shapes, (8 * m,))
         family, general = (records[:, :0].copy(), records)[:: 1 if len(self.J.pieces) else -1]
-        self.memory = Memory(
+        self.memory = SolverMemory(
             columns,
             rows,
             work,
             family.view(FamilyRow.dtype),
             general.view(GeneralRow.dtype),
             np.empty((count, blocks.number if m else 0), np.uint32),
-            *[np.empty((count, size)) for size in (n, m, len(Certificate._fields))],
+            np.empty((count, n)),
+            np.empty((count, m)),
+            np.empty((count, len(Certificate._fields))),
             edges,
-            *[routine[storage].cell for routine in (epochs.lazy_epoch, epochs.full_epoch, epochs.sweep_part)],
+            epochs.lazy_epoch[storage].cell,
+            epochs.full_epoch[storage].cell,
+            epochs.sweep_part[storage].cell,
             0 if others or piece.wrappers or len(edges) else cells_of(piece.kernel)[-1],
         )
         self.largest_block, self.nbytes = max([size for size, _ in blocks.runs]), whole.nbytes + 12 * count * (m + n)

@@ -18,9 +18,8 @@ from .linalg.rows import own
 from .linalg.storage import Matrix, of_item
 from .sides import assign, erase
 
-# A lazy step allows no column scaling. It is given up if a few columns make the rows this much longer, in squares;
-# for a wide sparse matrix, where it saves the most, only at the second figure.
-_MOST_SPREAD, _MOST_WIDE_SPREAD = 4.0, 100.0
+# A lazy step allows no column scaling. It is given up if a few columns make the rows this much longer, in squares.
+_MOST_SPREAD = 4.0
 # An intercept's share of the squared length of a row, in lazy steps. More would shorten every dual step.
 _INTERCEPT_SHARE = 0.1
 # Constraints need no geometric scaling if the logarithms of the squared norms have a smaller variance than this.
@@ -28,7 +27,7 @@ _EVEN = 1.0
 
 
 class Matrices(NamedTuple):
-    """Those of the batch. Unless the set-up `takes_products`, A may be absent, and `over_pattern`, a cell, is then 0."""
+    """Those of the batch. Unless the set-up `takes_products`, A may be absent, with 0 for the cell `over_pattern`."""
 
     A: Matrix
     offsets: Integers
@@ -86,8 +85,9 @@ def _is_uneven(survey: Survey, squares: Vector, size: int, is_joined: bool) -> b
 def _scale_columns(c: Control, survey: Survey, matrices: Matrices, b: int) -> bool:
     """Returns whether the metric is other than the identity."""
     h, (table,), columns, rows = survey.h, table_of(survey.h, b), survey.columns[b], survey.rows[b]
-    metric, most = columns[Scaling.METRIC], _MOST_WIDE_SPREAD if c.round.gathered_if_full > 1 else _MOST_SPREAD
-    if c.factor.is_used or (c.balance.ridge > 0 and not matrices.is_operator and _spread(c, h, table, columns) > most):
+    metric = columns[Scaling.METRIC]
+    is_lazy = c.balance.ridge > 0 and not matrices.is_operator
+    if c.factor.is_used or (is_lazy and _spread(c, h, table, columns) > _MOST_SPREAD):
         c.balance.ridge = 0.0
     if matrices.is_operator or c.balance.ridge > 0:
         metric[: h.size] = 1.0

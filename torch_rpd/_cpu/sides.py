@@ -175,7 +175,7 @@ def _family_snap(table: Any, slots: Any, point: Any, slope: Any, room: Any) -> N
 
 @routine
 def sums(side: Side, point: int, slope: int, room: float) -> Sums:
-    """`room` is the slope's rounding error for a line of norm 1, or 0."""
+    """`room` is the slope's rounding error for a row or column of norm 1, or 0."""
     near = slope
     if room > 0 and side.is_family:
         _family_snap(side.size, side.table, side.slots, point, slope, room)

@@ -19,8 +19,7 @@ from .factored.presolve import Reduced
 from .linalg.matrix import multiply, subtract_adjoint
 from .linalg.rows import own
 from .linalg.storage import of_item
-from .newton import batch as kkt
-from .newton.batch import finish_item, point_of
+from .newton.batch import FinishMemory, finish_item, point_of
 from .plan import Arrays
 from .rows import epochs
 from .sides import Side, Slot, assign, erase, sums, value
@@ -30,7 +29,7 @@ _KERNELS = types.SimpleNamespace(advance=epochs.advance, measure=checks.measure,
 NOT_POLISHED = 2**32
 
 
-class Memory(NamedTuple):
+class SolverMemory(NamedTuple):
     """The arrays of the `SolverState`s, and the cells of their routines. An item's vectors are at its `slot`."""
 
     columns: Tables
@@ -51,8 +50,8 @@ class Memory(NamedTuple):
 
 class FactoredMemory(NamedTuple):
     reduced: Reduced
-    lines: Tables
-    line_tables: Tables
+    z: Tables
+    z_tables: Tables
     factors: Table
 
 
@@ -61,7 +60,7 @@ class Scratch(NamedTuple):
 
     x: Table
     y: Table
-    lines: Table
+    z: Table
     shared: Vector
 
 
@@ -119,7 +118,7 @@ def _begin(item: SolverState, c: Control, x_kink: Vector, is_warm: bool) -> None
 
 
 @routine
-def _finish(problem: Arrays, memory: kkt.Memory, item: SolverState, alone: Controls, b: int) -> None:
+def _finish(problem: Arrays, memory: FinishMemory, item: SolverState, alone: Controls, b: int) -> None:
     """An attempt for one item."""
     c = alone[0]
     plan_finish(alone)
@@ -134,9 +133,9 @@ def _finish(problem: Arrays, memory: kkt.Memory, item: SolverState, alone: Contr
 def solve_items(
     problem: Arrays,
     survey: Survey,
-    memory: Memory,
+    memory: SolverMemory,
     factored: FactoredMemory,
-    finishing: kkt.Memory,
+    finishing: FinishMemory,
     scratch: Scratch,
     controls: Controls,
     turn: Turn,
@@ -172,10 +171,10 @@ def solve_items(
                     Side(
                         size,
                         not len(pieces),
-                        factored.line_tables[s if size else 0],
+                        factored.z_tables[s if size else 0],
                         pieces,
-                        scratch.lines,
-                        factored.lines[s if size else 0],
+                        scratch.z,
+                        factored.z[s if size else 0],
                     ),
                     factored.factors[s if size else 0],
                     scratch.shared,

@@ -72,7 +72,7 @@ GeneralRows: TypeAlias = Annotated[np.ndarray, Array(GeneralRow, 1)]
 
 
 class Factored(NamedTuple):
-    """One item's part of a `Reduced`, with its `lines` as one side, and its factor.
+    """One item's part of a `Reduced`, with its variables `z` as one side, and its factor.
 
     If the batch shares its matrices, `shared` holds the thread's last first factor, followed by its diagonal.
     """
@@ -84,7 +84,7 @@ class Factored(NamedTuple):
     targets: Integers
     ratios: Vector
     is_family: Vector
-    lines: Side
+    z: Side
     factor: Vector
     shared: Vector
 

@@ -21,7 +21,7 @@ class Blocks(NamedTuple):
     @property
     def number(self) -> int:
         """p, the number of blocks."""
-        return sum([count for _, count in self.runs])
+        return self.runs[0][1] if len(self.runs) == 1 else sum([count for _, count in self.runs])
 
     def sizes(self) -> list[int]:
         return [size for size, count in self.runs for _ in range(count)]

@@ -41,9 +41,9 @@ class Sums(NamedTuple):
     excess: float  # twice what that move may have gained
     coupling: float  # Σ|v·slope|
     squares: float  # ‖v‖²
-    weighted_squares: float  # the same, weighted by the squared norms of the lines of A
-    violation: float  # the largest |inside − slope|, over its line's norm
-    size: float  # the largest |inside|, over its line's norm
+    weighted_squares: float  # the same, weighted by the squared norms of A's rows or columns
+    violation: float  # the largest |inside − slope|, over that norm
+    size: float  # the largest |inside|, over that norm
 
 
 class Constants(NamedTuple):
@@ -84,7 +84,7 @@ def slope_rounding(y: Any, known: Any) -> Any:
 
 
 def weighted_size(side: Any, count: Any, squared_norm: Any) -> Any:
-    """The root mean square of v, weighted by its lines' squared norms. Unlike the plain one, it ignores short lines."""
+    """The root mean square of v, weighted by the squared norms of A's columns or rows, so it ignores short ones."""
     return square_root(ratio(side.weighted_squares, squared_norm, side.squares / max(count, 1.0)))
 
 
@@ -92,7 +92,7 @@ def residual(side: Any, other: Any, count: Any, cold_size: Any, known: Any) -> A
     """How far the slope of `side` is from its domain, beside the size of the other point, which has `count` entries."""
     typical = square_root(other.squares / max(count, 1.0))
     size = larger(side.size, typical)
-    # Badly scaled lines make this small: the entries of short lines are then huge, and would excuse any violation.
+    # Badly scaled columns make this small: the entries of short ones are then huge, and would excuse any violation.
     # They excuse only their rounding.
     skew = ratio(weighted_size(other, count, known.squared_norm), typical, 1.0)
     beyond_rounding = side.violation - rounding_level(known.eps) * size

@@ -17,6 +17,7 @@ from .._problem.options import Options
 from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_quadratic
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome
+from .._support.internals import plain_apply
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
 from .._support.tensors import as_rows, to_numpy
 from .._torch.linearised import Point, fixed_point_map
@@ -40,7 +41,7 @@ def _compiled_gradients(
         has_factor, mask = choice is not None, np.ones(host.count, bool) if items is None else items
         conditions, point = HostConditions(host, has_factor, choice and choice.analysis), as_rows(x, y)
         if has_factor:
-            conditions.finish(mask, *point, MOST_FACTORISATIONS)
+            conditions.finish(mask, point[0], point[1], MOST_FACTORISATIONS)
         else:
             conditions.place(mask, *point)
     if not rule.is_trusted:
@@ -115,6 +116,7 @@ class _Attach(torch.autograd.Function):
         return None, *[found[k] for k in places]
 
 
+_apply_attach = plain_apply(_Attach)
 _REST = f"Tensor usable, Tensor? certificate, Tensor x, Tensor y, float[] options, str backend, {STRUCTURE_SCHEMA}"
 
 
@@ -171,8 +173,12 @@ def wants_gradient(saddle: Saddle, packed: Packed | None) -> bool:
         return True
     if not torch.is_grad_enabled():
         return False
+    if packed is not None:
+        return any(
+            [value.requires_grad for value in packed.values() if type(value) is not float and isinstance(value, Tensor)]
+        )
     tensors = saddle.tensors()
-    if packed is None and not any([tensor.requires_grad for tensor in tensors]):
+    if not any([tensor.requires_grad for tensor in tensors]):
         # Only a trial finds the tensors that a user's code hides.
         one = saddle.prototype.new_ones(1)
         tensors = list(fixed_point_map(saddle, Point(*saddle.cold_start(), one, one, one, one)))
@@ -217,4 +223,4 @@ def attach(
     if is_transformed() or is_forward_mode():
         return corrected(rule, usable, certificate, x, y, *values)
     places = [k for k, value in enumerate(values) if type(value) is not float and isinstance(value, Tensor)]
-    return _Attach.apply((rule, [usable, certificate, x, y, *values], places), *[values[k] for k in places])
+    return _apply_attach((rule, [usable, certificate, x, y, *values], places), *[values[k] for k in places])

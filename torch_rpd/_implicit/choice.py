@@ -61,20 +61,20 @@ def _compiled_choice(host: HostProblem, is_rough: bool) -> Choice:
     if Q is None and order * order < _MOST_NUMBERS / 4:
         products = order * (3 * entries if is_sparse else entries / 2) / 4 + order**3 / 15
         dense = Choice(products / _OWN_SPEED + passes, is_compiled=True)
-    rival = dense.cost + (_GRAM_ENTRY_COST * order * order / 2 if is_sparse else 0)
+    to_beat = dense.cost + (_GRAM_ENTRY_COST * order * order / 2 if is_sparse else 0)
     least = passes + SPARSE_COST * (1 + _SOLVES) * (2 * entries + 10 * (m + n))
     if groups and is_rough:
         # Only the patterns say whether the groups fit, and a rough choice is made again if it is sparse.
         return Choice(min(dense.cost, least) if is_sparse or Q else dense.cost, True, True)
-    if rival <= least or not (is_sparse or Q):
+    if to_beat <= least or not (is_sparse or Q):
         return dense
     if is_rough:
         return Choice(least + ANALYSIS_COST * (entries + m + n) / max(host.count, 1), True, True)
-    found = analyse(A, Q, min(rival, 10 * _MOST_SPARSE_COST) / SPARSE_COST)
+    found = analyse(A, Q, min(to_beat, 10 * _MOST_SPARSE_COST) / SPARSE_COST)
     if found is None or found.size > _MOST_NUMBERS:
         return dense
     sparse = Choice(passes + SPARSE_COST * (found.factor_cost + _SOLVES * found.solve_cost), True, True, found)
-    return sparse if sparse.cost < rival else dense
+    return sparse if sparse.cost < to_beat else dense
 
 
 def choose_factor(packed: Packed, host: HostProblem | None, is_rough: bool = False) -> Choice:

@@ -6,6 +6,7 @@ reversed proximal step.
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +29,7 @@ _NONE_SKIPPED = np.zeros(0, bool)
 
 
 def _matrix_gradient(
-    A: Dense | Sparse, owners: np.ndarray, vectors: Sequence[np.ndarray], usable: np.ndarray | None, dtype: type
+    A: Dense | Sparse, owners: np.ndarray, vectors: Sequence[np.ndarray], usable: np.ndarray | None, dtype: Any
 ) -> Tensor:
     """−Σ y·uᵀ + v·xᵀ over the items that share each matrix. `vectors` are those four, (items, size)."""
     (m, n), count, shape = A.shape, len(vectors[0]), A.values.shape

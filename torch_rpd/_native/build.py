@@ -34,7 +34,7 @@ def _missing(targets: list[Target], skipped: str) -> list[Routine]:
 
 
 def _work(claims: str, share: str, is_for_wheel: str, skipped: str) -> None:
-    """Neighbours call the same functions, which a process compiles once. So each begins at its own `share` of the list."""
+    """Neighbours call the same functions, which a process compiles once. So each begins at its own `share`."""
     from .compiler import compile_routine
 
     targets = shipped() if is_for_wheel else [host()]
@@ -73,3 +73,4 @@ def ship(folder: Path) -> None:
         if (found := store.read(name)) is None:
             raise RuntimeError("no cache can be written; set NUMBA_CACHE_DIR to a folder that can")
         store.write(name, found, folder)
+        store.write(name, found, store.caches()[-1])  # it outlives a temporary clone

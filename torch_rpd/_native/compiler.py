@@ -23,6 +23,7 @@ from .target import Target
 # Without numba's runtime a kernel cannot allocate, and in return an array view costs no atomic reference count.
 # Full fastmath would assume that there are no infinities, and slopes and bounds may be infinite.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
+_OPTIONS |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 @functools.cache
@@ -71,12 +72,12 @@ def _dispatcher(function: python_types.FunctionType, is_lean: bool) -> Any:
     seen = {name: _translated(value, names, is_lean) for name, value in found.items()}
     seen |= {"__name__": function.__module__, "__builtins__": __builtins__}
     copy = python_types.FunctionType(function.__code__, seen, function.__name__, function.__defaults__)
-    options = _OPTIONS | {"forceinline": "is_inlined" in vars(function)}
+    options: dict[str, Any] = _OPTIONS | {"forceinline": "is_inlined" in vars(function)}
     if is_lean:
         from .pipeline import LeanCompiler
 
         options["pipeline_class"] = LeanCompiler
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(copy)
+    return numba.njit(**options)(copy)
 
 
 def _as_ir(routine: Routine, is_lean: bool) -> Any:

@@ -21,7 +21,8 @@ class Object(NamedTuple):
     needs: list[str]
 
 
-def _caches() -> list[Path]:
+def caches() -> list[Path]:
+    """Beside the package, and then in the user's own folder."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "torch_rpd")]
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
@@ -33,7 +34,7 @@ def _checksum(name: str, content: bytes) -> bytes:
 
 
 def read(name: str) -> Object | None:
-    for folder in (SHIPPED, *_caches()):
+    for folder in (SHIPPED, *caches()):
         with contextlib.suppress(OSError):
             checksum, _, content = (folder / name).read_bytes().partition(b"\n")
             if checksum == _checksum(name, content):
@@ -45,7 +46,7 @@ def read(name: str) -> Object | None:
 def write(name: str, found: Object, folder: Path | None = None) -> None:
     """Into `folder`, or the first cache that takes it."""
     content = " ".join(found.needs).encode() + b"\n" + found.code
-    for place in _caches() if folder is None else [folder]:
+    for place in caches() if folder is None else [folder]:
         partial = place / f"{uuid.uuid4().hex}.partial"
         with contextlib.suppress(OSError):
             place.mkdir(parents=True, exist_ok=True)

@@ -31,7 +31,9 @@ def limit() -> int:
 
 def split(items: int, work: float, per_thread: int = 1) -> list[tuple[int, int]]:
     """Ranges of the items, `per_thread` for each thread that `work` multiplications in all can keep busy."""
-    threads = int(min(limit(), work // _WORTH_A_THREAD)) if work >= 2 * _WORTH_A_THREAD else 1
+    if items == 1 or work < 2 * _WORTH_A_THREAD:
+        return [(0, items)] if items else []
+    threads = int(min(limit(), work // _WORTH_A_THREAD))
     count = min(items, threads * per_thread if threads > 1 else 1)
     return [(items * k // count, items * (k + 1) // count) for k in range(count)]
 
@@ -56,7 +58,7 @@ def alongside(work: Callable[[], None], count: int) -> Iterator[None]:
 def run(task: Callable[[int, int], Result], ranges: list[tuple[int, int]]) -> list[Result]:
     """[task(*range) for range in ranges], with each thread taking the next range when it is free."""
     if len(ranges) <= 1:
-        return [task(*bounds) for bounds in ranges]
+        return [task(*ranges[0])] if ranges else []
     results: dict[int, Result] = {}
     waiting = iter(list(enumerate(ranges)))
 

@@ -37,8 +37,9 @@ def _with_parts(problem: Problem, A: Any, f: Function, h: Function, has_nan: Ten
 
 def lowered_and_checked(problem: Problem, start: Any = None) -> Saddle:
     """For a caller that waits for the device anyway. It gets the CPU's errors, and its masks of NaN items."""
-    if torch.compiler.is_compiling() or not is_on_device(problem._model()[0]):
-        return problem._lower()
+    model = problem._model()
+    if model[0].is_cpu or not is_on_device(model[0]):
+        return problem._lower(model)
     was_checked = is_checking_devices()  # by a layer, as it built the problem
 
     def lower() -> Saddle:

@@ -31,7 +31,7 @@ class Reductions:
     """Reductions over the rows or the columns. Here one process has them all; a subclass joins several processes'."""
 
     def totals(self, *parts: Any) -> Sequence[Any]:
-        """The sums over all lines, from those over the lines at hand. Each part is a tensor or an array."""
+        """The sums over all rows, from those over the rows at hand. Each part is a tensor or an array."""
         return parts
 
     def maxima(self, *parts: Any) -> Sequence[Any]:
@@ -68,24 +68,27 @@ class Point(NamedTuple):
     J: Tensor
 
 
-class Side:
-    """h with the columns of A, or J with its rows. An empty line counts as having the mean norm."""
+class TermMeasure:
+    """h with the columns of A, or J with its rows. An empty one counts as having the mean norm."""
 
-    def __init__(self, term: Term, norms: Tensor, size: int, lines: Reductions) -> None:
-        self.term, self.lines, self.count = term, lines, lines.count(size)
+    def __init__(self, term: Term, norms: Tensor, size: int, reductions: Reductions) -> None:
+        self.term, self.reductions, self.count = term, reductions, reductions.count(size)
         norms = norms + norms.new_zeros(size)
-        self.squared_norms, mean = norms.square(), lines.totals(norms.sum(-1))[0].unsqueeze(-1) / max(self.count, 1)
+        self.squared_norms, mean = (
+            norms.square(),
+            reductions.totals(norms.sum(-1))[0].unsqueeze(-1) / max(self.count, 1),
+        )
         self.norms = torch.where(norms > 0, norms, torch.where(mean > 0, mean, 1.0))
 
     def sums(self, v: Tensor, slope: Tensor, value: Tensor, room: Tensor | None = None) -> Any:
-        """`room` is the slope's rounding error for a line of norm 1."""
+        """`room` is the slope's rounding error for a row or column of norm 1."""
         near = slope if room is None else self.term.snapped(slope, v, room.unsqueeze(-1) * self.norms)
         inside, conjugate = self.term.nearest_dual(near, v)
         move, squares = inside - slope, v * v
         slack = v * move
         entries = slack.abs() - slack, (v * slope).abs(), squares, self.squared_norms * squares
-        totals = self.lines.totals(value, conjugate, *[entry.sum(-1) for entry in entries])
-        return Sums(*totals, *self.lines.maxima(largest(move / self.norms), largest(inside / self.norms)))
+        totals = self.reductions.totals(value, conjugate, *[entry.sum(-1) for entry in entries])
+        return Sums(*totals, *self.reductions.maxima(largest(move / self.norms), largest(inside / self.norms)))
 
 
 class Certifier:
@@ -99,7 +102,7 @@ class Certifier:
         (m, n), prototype = saddle.A.shape, saddle.prototype
         row_norms, column_norms = (norms.to(saddle.dtype) for norms in saddle.A._line_norms(prototype))
         self.saddle, self.rows = saddle, rows
-        self.h, self.J = Side(saddle.h, column_norms, n, AT_HAND), Side(saddle.J, row_norms, m, rows)
+        self.h, self.J = TermMeasure(saddle.h, column_norms, n, AT_HAND), TermMeasure(saddle.J, row_norms, m, rows)
         self.x_cold, self.y_cold = saddle.cold_start()
         self.cold_slope, self.cold_image = -saddle.A.adjoint(self.y_cold), saddle.A.forward(self.x_cold)
         low, high = (like(bound, prototype) + prototype.new_zeros(m) for bound in saddle.J.dual_domain())

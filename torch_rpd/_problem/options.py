@@ -1,7 +1,9 @@
 """What a caller asks of one solve."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from .._support.checks import check_choice, check_count, check_positive
 
 
 class Options(NamedTuple):
@@ -41,3 +43,11 @@ class Options(NamedTuple):
             None if polish < 0 else bool(polish),
             *map(bool, flags),
         )
+
+
+def checked_options(tol: Any, max_epochs: Any, max_time: Any, polish: Any = None, backend: str = "auto") -> Options:
+    """From a user's values, where None is no limit."""
+    check_choice("polish", polish, (True, False, None))
+    epochs = math.inf if max_epochs is None else check_count("max_epochs", max_epochs)
+    seconds = math.inf if max_time is None else check_positive("max_time", max_time)
+    return Options(check_positive("tol", tol), backend, epochs, seconds, False, polish)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -10,23 +10,25 @@ from torch import Tensor
 
 from .._formulas.blocks import Blocks
 from .._support.checks import check_count, join_batches
-from .._support.memory import require_memory
+from .._support.memory import may_not_fit, require_memory
 from .._support.pickles import renamed
 from .._support.tensors import Shape, compute_dtype, count_items, like
 from ..functions import Function, Zero
 from ..functions._base import check_function, result_dtype
 from ..functions._terms import Term
-from ..functions._terms.packed import pack
+from ..functions._terms.packed import can_pack
 from ..operators import Operator
 from ..operators._convert import as_operator
 from ..operators._dense import FEW_BLOCKS
+
+# The names of the arguments that hold NaN in some batch items, each with the mask of those items.
+NanItems: TypeAlias = tuple[tuple[str, Tensor], ...]
 
 
 class Saddle(NamedTuple):
     """min_x h(x) + max_y <Ax, y> − J(y), lowered for one call.
 
     `prototype` is an empty tensor with the dtype and device of the computation.
-    `has_nan` names the arguments that hold NaN in some batch items, with the mask of those items.
     """
 
     A: Operator
@@ -36,7 +38,7 @@ class Saddle(NamedTuple):
     batch: Shape
     prototype: Tensor
     result_dtype: torch.dtype
-    has_nan: tuple[tuple[str, Tensor], ...] = ()
+    has_nan: NanItems = ()
 
     @property
     def dtype(self) -> torch.dtype:
@@ -60,16 +62,16 @@ class Saddle(NamedTuple):
         return self.h.nearest(x, -self.A.adjoint(y))[0], self.J.nearest(y, self.A.forward(x))[0]
 
     def nan_items(self) -> Tensor | None:
-        masks = [mask.expand(self.batch) for _, mask in self.has_nan]
-        return torch.stack(masks).any(0) if masks else None
+        return torch.stack([mask.expand(self.batch) for _, mask in self.has_nan]).any(0) if self.has_nan else None
 
 
 def indivisible_blocks(term: Term, size: int) -> Blocks:
     """The finest blocks that cut no group of the term."""
-    runs = [(part.group, (stop - start) // part.group) for part, start, stop in term.parts(size)]
     if not size:
         return Blocks(((0, 1),))
-    return Blocks(((runs[0][0], size // runs[0][0]),) if all([run[0] == runs[0][0] for run in runs]) else tuple(runs))
+    runs = [(part.group, (stop - start) // part.group) for part, start, stop in term.parts(size)]
+    is_even = len(runs) == 1 or all([run[0] == runs[0][0] for run in runs])
+    return Blocks(((runs[0][0], size // runs[0][0]),) if is_even else tuple(runs))
 
 
 class Problem:
@@ -86,27 +88,37 @@ class Problem:
         check_function("f", f)
         if h is not None:
             check_function("h", h)
-        self._A, self._f, self._h = A, f, Zero() if h is None else h
-        self._operator, has_nan = as_operator("A", A)
-        m, n = self._operator.shape
-        if n == 0:
-            raise ValueError(f"A must have at least one column, got shape {(m, n)}")
-        arguments = f._arguments() + self._h._arguments()
-        masks = [("A", has_nan)] + [(argument.name, argument.has_nan) for argument in arguments]
-        self._has_nan = tuple([(name, mask) for name, mask in masks if mask is not None])
-        prototype, _ = self._model()
-        self._batch = join_batches(
-            {
-                "A": self._operator.batch_shape,
-                "f": _batch_of("f", f, m, "rows", prototype),
-                "h": _batch_of("h", self._h, n, "columns", prototype),
-            }
-        )
-        size = count_items(self._batch) * (3 * n + m) * prototype.element_size()
-        require_memory("the iterates of this problem", size, prototype.device, "solve a smaller batch at a time")
+        operator, has_nan = as_operator("A", A)
+        self._hold(A, operator, f, Zero() if h is None else h, () if has_nan is None else (("A", has_nan),))
+        (m, n), (prototype, _) = operator.shape, self._model()
+        of_f, of_h = _batch_of("f", f, m, "rows", prototype), _batch_of("h", self._h, n, "columns", prototype)
+        self._set_batch(join_batches({"A": operator.batch_shape, "f": of_f, "h": of_h}))
         self._blocks = _checked_blocks(blocks, m)
         if blocks is not None:
             self._lower()
+
+    @staticmethod
+    def _of_checked(A: Operator, f: Function, h: Function, batch: Shape, has_nan: NanItems) -> "Problem":
+        """If the caller has made sure that the three fit each other and this batch."""
+        problem = object.__new__(Problem)
+        problem._hold(A, A, f, h, has_nan)
+        problem._set_batch(batch)
+        problem._blocks = None
+        return problem
+
+    def _hold(self, A: Any, operator: Operator, f: Function, h: Function, has_nan: NanItems) -> None:
+        if operator.shape[1] == 0:
+            raise ValueError(f"A must have at least one column, got shape {operator.shape}")
+        self._A, self._operator, self._f, self._h, self._has_nan = A, operator, f, h, has_nan
+        for argument in f._arguments() + h._arguments():
+            if argument.has_nan is not None:
+                self._has_nan += ((argument.name, argument.has_nan),)
+
+    def _set_batch(self, batch: Shape) -> None:
+        self._batch, (m, n) = batch, self._operator.shape
+        if may_not_fit(numbers := count_items(batch) * (3 * n + m)):
+            prototype, cure = self._model()[0], "solve a smaller batch at a time"
+            require_memory("the iterates of this problem", numbers * prototype.element_size(), prototype.device, cure)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(renamed(state, _spoiled="_has_nan"))
@@ -124,19 +136,20 @@ class Problem:
         return self._h
 
     def _model(self) -> tuple[Tensor, torch.dtype]:
-        arguments = self._f._arguments() + self._h._arguments()
-        tensors = self._operator._tensors()
-        given = [a.value for a in arguments if isinstance(a.value, Tensor) and a.sets_dtype and a.value.dim()]
-        device = (tensors + given)[0].device if tensors or given else None
-        for argument in arguments:
-            value = argument.value
-            if argument.sets_dtype and isinstance(value, Tensor) and value.dim() and value.device != device:
-                raise ValueError(f"{argument.name} is on {value.device} but A on {device}; use one device")
-        dtype = result_dtype(tensors[0] if tensors else torch.empty(0, dtype=torch.int64), arguments)
+        """An empty tensor with the dtype and device of the computation, and the dtype of the result."""
+        arguments, tensors = self._f._arguments() + self._h._arguments(), self._operator._tensors()
+        device, is_uniform = tensors[0].device if tensors else None, bool(tensors) and tensors[0].is_floating_point()
+        for name, value, sets_dtype, _, _ in arguments:
+            if sets_dtype and isinstance(value, Tensor) and value.dim():
+                device, is_uniform = device or value.device, is_uniform and value.dtype == tensors[0].dtype
+                if value.device != device:
+                    raise ValueError(f"{name} is on {value.device} but A on {device}; use one device")
+        leading = tensors[0] if tensors else torch.empty(0, dtype=torch.int64)
+        dtype = leading.dtype if is_uniform else result_dtype(leading, arguments)
         return torch.empty(0, dtype=compute_dtype(dtype), device=device), dtype
 
-    def _lower(self) -> Saddle:
-        prototype, dtype = self._model()
+    def _lower(self, model: tuple[Tensor, torch.dtype] | None = None) -> Saddle:
+        prototype, dtype = model or self._model()
         A = self._operator._prepared(prototype)
         m, n = A.shape
         h, J = self._h._lower(n, prototype), self._f._lower(m, prototype).conjugate()
@@ -146,8 +159,10 @@ class Problem:
         m, n = A.shape
         finest = indivisible_blocks(J, m)
         if self._blocks is None:
-            compiled = pack(h, n) is not None and pack(J, m) is not None
-            return finest.merged(max(1, A._default_blocks() if compiled else min(A._default_blocks(), FEW_BLOCKS)))
+            number = A._default_blocks()
+            if number > FEW_BLOCKS and not (can_pack(h, n) and can_pack(J, m)):
+                number = FEW_BLOCKS
+            return finest.merged(max(1, number))
         cure = "use fewer blocks, and on a Function of your own that is a sum over entries set separable = True"
         if isinstance(self._blocks, int):
             if self._blocks > finest.number:
@@ -161,11 +176,11 @@ class Problem:
         return f"Problem(A={(*self._operator.batch_shape, *self._operator.shape)}, f={self._f!r}, h={self._h!r})"
 
 
-def _batch_of(name: str, function: Function, size: int, lines: str, prototype: Tensor) -> Shape:
+def _batch_of(name: str, function: Function, size: int, what: str, prototype: Tensor) -> Shape:
     try:
         return function._batch(size, prototype)
     except ValueError as error:
-        raise ValueError(f"{name} does not fit A, which has {size} {lines}: {error}") from None
+        raise ValueError(f"{name} does not fit A, which has {size} {what}: {error}") from None
 
 
 def _checked_blocks(blocks: Any, rows: int) -> Blocks | int | None:

@@ -71,7 +71,7 @@ class Setup:
         self.nbytes = self.columns.nbytes + self.rows.nbytes + self.controls.nbytes + own_tables
 
     def classify(self, saddle: Saddle, request: Request, rows: Reductions = AT_HAND, join: int = 0) -> None:
-        """`saddle` has no Q that the kernels take. With `rows` and `join`, it has this process's rows of a larger one."""
+        """`saddle` has no Q that the kernels take. With `rows` and `join`, it has only this process's rows."""
         h, J = self.terms
         outlines = h.given or h.of(saddle.h, saddle.batch), J.given or J.of(saddle.J, saddle.batch)
         self.survey = Survey(*outlines, self.columns, self.rows, self.totals, join, rows.count(J.size))

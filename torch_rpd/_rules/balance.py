@@ -7,9 +7,7 @@ from .control import MEAN, NOTHING, Balance, Control
 
 # One restart's estimate is noisy, so the balance may change by this factor at most.
 _MOST_CHANGE = 10.0
-# Lazy steps cost less at the balance λ, which outweighs an acceleration by less than this factor.
-_LEAST_ACCELERATION = 1.3
-# They keep x as a sum of two terms that are larger than it by the ratio of η to λ, and lose as many digits.
+# Lazy steps keep x as a sum of two terms that are larger than it by the ratio of η to λ, and lose as many digits.
 _MOST_LAZY_RATIO = 1e12
 
 
@@ -23,18 +21,12 @@ def begin_balance(own: Balance, value: float, least: float, first: float) -> Non
 def rebalance(c: Control) -> None:
     own, point = c.balance, c.other if c.restart.source == MEAN else c.last
     own.needs_metric = False
-    if c.restart.source == NOTHING or (c.factor.is_used and not (c.factor.is_made and c.work.spent >= c.factor.due)):
+    if c.restart.source == NOTHING or (c.factor.is_used and not c.factor.is_made):
         return
     change = math.sqrt(math.sqrt(point.y_travel / point.x_travel) / own.value)
     if change == change:  # NaN if neither has moved
-        low, high = min(own.limit, 1 / _MOST_CHANGE), max(own.limit, _MOST_CHANGE)
-        own.value *= min(max(change, low), high)
-        # A factored run is too short to make up for a bad first balance tenfold at a time.
-        if c.factor.is_used:
-            own.limit = high * _MOST_CHANGE if change > high else low / _MOST_CHANGE if change < low else 1.0
+        own.value *= min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
     own.value = min(max(own.value, own.least), own.most)
-    if own.value < _LEAST_ACCELERATION * own.ridge and c.problem.free < 0:
-        own.value = own.ridge
     if 0 < _MOST_LAZY_RATIO * own.ridge < own.value * c.problem.blocks:
         own.ridge = 0.0
     # No column's w·M should be below its curvature: that would shorten the dual steps and gain nothing.

@@ -3,7 +3,7 @@
 A sweep is a pass over the working set, and an epoch one over all rows. Costs are counted in visits to an entry of A.
 """
 
-from typing import Annotated, TypeAlias
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
@@ -15,10 +15,8 @@ from .._native.annotations import Array, Record
 NOTHING, LAST, MEAN, COLD = range(4)
 
 
-class Known(Record):
-    """The `Constants` of the certificate."""
-
-    __annotations__ = Constants.__annotations__
+# The certificate's `Constants`, as a record.
+Known: Any = type("Known", (Record,), {"__annotations__": Constants.__annotations__})
 
 
 class Traits(Record):
@@ -96,7 +94,6 @@ class Balance(Record):
     first: float
     least: float
     most: float
-    limit: float  # the factor by which the next restart may change it; below 1 if it has been falling
     ridge: float  # the common curvature of h if the steps are lazy, else 0
     may_floor: bool  # whether the columns' metric may be raised to their curvature over w
     is_floored: bool
@@ -131,7 +128,7 @@ class Factor(Record):
     is_made: bool
     cost: float
     solve_cost: float
-    due: float  # the work from which to go over to them, or once on them, to factor anew
+    due: float  # the work from which to go over to them
 
 
 class Finish(Record):

@@ -1,4 +1,4 @@
-"""When to go over to factored steps, and when to factor anew."""
+"""When to go over to factored steps."""
 
 from .._formulas.elementwise import INF
 from .._formulas.status import RUNNING
@@ -8,9 +8,6 @@ from .control import Control, Controls
 from .finish import FIRST_FACTORED_AIM
 from .rays import FIRST_FACTORED_SEARCH
 from .rounds import plan_round
-
-# A new factor waits until the steps have cost this share of it.
-_FACTOR_SHARE = 0.5
 
 
 @inlined
@@ -45,4 +42,3 @@ def begin_factored_steps(c: Control, balance: float, x_step: float, y_step: floa
 def count_factor(c: Control) -> None:
     """Also one that another item has left, so that no item's steps depend on the others."""
     c.work.spent, c.factor.is_made = c.work.spent + c.factor.cost, True
-    c.factor.due = c.work.spent + _FACTOR_SHARE * c.factor.cost

@@ -1,6 +1,5 @@
 """When to try the Newton finish, how much it may cost, and what follows an attempt. `newton.py` steers the attempt."""
 
-from .._formulas.elementwise import INF
 from .._formulas.status import CONVERGED, NUMERICAL_FAILURE, PRECISION_LIMIT, RUNNING
 from .._native.routines import entry_point, inlined
 from .control import Control, Controls
@@ -13,10 +12,6 @@ FIRST_AIM, FIRST_FACTORED_AIM = 1e-3, 2e-2
 TRIVIAL_COST, _SHARE, _USUAL_STEPS = 1e6, 0.15, 3.0
 # In torch, as much is allowed as for this many steps, which is a few checks.
 _TRIVIAL_STEPS = 100.0
-# Before the first attempt the epochs must have cost this share of a Newton step, as they spare some of those.
-_FIRST_SHARE = 0.5
-# Once factored steps have cost as many Newton steps as it takes from afar, it is tried whatever the error.
-_FAR_STEPS = 12.0
 # Far from the aim, an attempt comes each time that the work has grown by this factor, after so many epochs.
 _STALLED_GROWTH, _STALLED_EPOCHS = 2.0, 300.0
 # It is given up after so many attempts, or once the epochs since `tol` was met exceed this factor and this number.
@@ -25,8 +20,6 @@ _MOST_ATTEMPTS, _MOST_GROWTH, _MORE_EPOCHS = 6, 10.0, 1000.0
 FAR_OFF = 0.03
 # Factorisations for one attempt: from the start, at least, and at most. In between, the epochs' cost decides.
 _FROM_A_START, _FEWEST, _MOST = 3, 5, 200
-# The last of several attempts may take this many times more.
-_LAST = 4
 # After a failure, the error must fall by this factor. The epochs must also cost as much again, and as much as it did.
 _CLOSER = 30.0
 # No more epochs can make it easier than it is from this error.
@@ -38,14 +31,6 @@ def review_finish(c: Control) -> None:
     own = c.finish
     if own.attempts >= _MOST_ATTEMPTS or c.work.epochs > _MOST_GROWTH * c.stopping.met_epochs + _MORE_EPOCHS:
         own.is_required = False
-
-
-@inlined
-def widen_aim(c: Control) -> None:
-    """After factored steps."""
-    own = c.finish
-    if own.is_required and not own.attempts and c.work.spent >= _FAR_STEPS * own.cost:
-        own.aim = INF
 
 
 @inlined
@@ -62,9 +47,8 @@ def _is_due(c: Control) -> bool:
         return c.status == CONVERGED or (c.status != NUMERICAL_FAILURE and c.stopping.best_error <= own.aim)
     if c.round.sweeps == 0:
         return c.problem.is_warm or estimate <= own.aim
-    due = own.due if own.attempts else _FIRST_SHARE * own.cost
-    is_close = estimate <= own.aim and (spent >= due or estimate <= _AS_GOOD_AS_EXACT)
-    return is_close or (spent >= _STALLED_GROWTH * due and c.work.epochs >= _STALLED_EPOCHS)
+    is_close = estimate <= own.aim and (spent >= own.due or estimate <= _AS_GOOD_AS_EXACT)
+    return is_close or (spent >= _STALLED_GROWTH * max(own.due, own.cost / 2) and c.work.epochs >= _STALLED_EPOCHS)
 
 
 @inlined
@@ -80,9 +64,7 @@ def plan_finish(controls: Controls) -> None:
     for c in controls:
         own = c.finish
         affordable = int(min(max((TRIVIAL_COST + c.work.spent) / own.cost, _FEWEST), _MOST))
-        # The last attempt has no later one to leave the work to.
-        is_last = own.pending != RUNNING and own.attempts > 0
-        own.most_factorisations = _FROM_A_START if c.work.sweeps == 0 else _LAST * affordable if is_last else affordable
+        own.most_factorisations = _FROM_A_START if c.work.sweeps == 0 else affordable
 
 
 @entry_point

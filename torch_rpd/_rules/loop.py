@@ -73,7 +73,7 @@ def plan(controls: Controls) -> None:
 def take_round(kernels: Any, state: Any, controls: np.ndarray) -> None:
     """Some sweeps, and a check of all rows. The first round has no sweeps, and checks the start.
 
-    `kernels` has the functions of `Kernels`, for this `state`. The CPU compiles this, and runs it on one item at a time.
+    `kernels` has the functions of `Kernels`, for this `state`. The CPU compiles this, for one item at a time.
     """
     if kernels.advance(state, controls):
         kernels.measure(state, controls)

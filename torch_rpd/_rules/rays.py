@@ -1,4 +1,4 @@
-"""When to search for a proof that there is no solution. The error then stays near 1, and the iterates run along a ray."""
+"""When to search for a proof that there is no solution. The error then stays near 1, and the iterates run off."""
 
 from .._native.routines import inlined
 from .control import Control

@@ -33,7 +33,7 @@ _EPS = math.ulp(1.0)
 def _begin(c: Control, survey: Survey, request: Request) -> None:
     """`c` is all zeros."""
     own, n = c.problem, survey.h.size
-    c.status, c.slot, c.random = RUNNING, -1, request.seed + 1
+    c.status, c.slot, c.random = RUNNING, -1, np.uint64(request.seed + 1)
     c.known.eps, c.known.sum_eps, c.known.rows, c.known.columns = request.eps, _EPS, survey.all_rows, n
     own.entries, own.columns, own.blocks, own.iteration_eps = request.all_entries, n, request.all_blocks, _EPS
     own.has_fixed_blocks, own.is_warm, own.is_family = request.has_fixed_blocks, request.is_warm, survey.J.is_family
@@ -43,7 +43,7 @@ def _begin(c: Control, survey: Survey, request: Request) -> None:
     c.round.gathered, c.round.parts, c.round.most_parts, c.round.last_estimate = c.round.gathered_if_full, 1, 1, INF
     c.stopping.tol, c.stopping.max_epochs = request.tol, request.max_epochs
     c.stopping.best_error, c.stopping.met_epochs, c.factor.due, c.rays.due = INF, INF, INF, FIRST_SEARCH
-    c.finish.cost, c.finish.aim, c.finish.pending, c.balance.limit = INF, FIRST_AIM, RUNNING, 1.0
+    c.finish.cost, c.finish.aim, c.finish.pending = INF, FIRST_AIM, RUNNING
 
 
 @inlined
@@ -77,7 +77,7 @@ def _classify_columns(c: Control, survey: Survey, request: Request, b: int) -> b
         (low, high, quadratic), curvature = dual_shape(h, table, k), table[Rough.CURVATURE, k]
         left, right = table[Rough.LEFT, k], table[Rough.RIGHT, k]
         if low == 0 and high == 0:
-            count, free = count + 1, np.int64(k)
+            count, free = count + 1, np.int64(k)  # type: ignore[assignment]
         else:
             is_inside, least = is_inside & (low < 0) & (high > 0), min(least, curvature)
         most, offsets = max(most, curvature), offsets + abs(table[Rough.CONSTANT, k])

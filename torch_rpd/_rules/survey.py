@@ -1,4 +1,4 @@
-"""What the set-up reads of a problem, for every back end: its terms' outlines, and the sizes of its rows and columns."""
+"""What the set-up reads of a problem, for every back end: its terms' outlines, and its rows' and columns' sizes."""
 
 from typing import Annotated, NamedTuple
 

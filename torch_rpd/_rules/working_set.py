@@ -8,10 +8,9 @@ from .._formulas.elementwise import INF
 from .._native.annotations import Indices
 from .._native.routines import entry_point, inlined
 from .control import Control, Controls
-from .stopping import is_stalled
 
-# The squared ratio of the next movement of Ax to the last that the working set allows for, and that in a stall.
-_MARGIN, _MARGIN_IN_A_STALL = 0.5, 50.0
+# The squared ratio of the next movement of Ax to the last that the working set allows for.
+_MARGIN = 0.5
 # A prox by Moreau's identity leaves a pinned entry in place only to this many times eps.
 UNMOVED = 8.0
 
@@ -27,8 +26,7 @@ def squared_allowance(move: Any, metric: Any, typical: Any, margin: Any) -> Any:
 @inlined
 def choose_margin(c: Control, progress: float) -> None:
     """`progress` is the ratio of this check's error to the last one's."""
-    margin = _MARGIN_IN_A_STALL if is_stalled(c) else _MARGIN * min(1.0, progress)
-    c.working_set.margin = margin if c.round.sweeps > 0 and c.problem.may_pin else INF
+    c.working_set.margin = _MARGIN * min(1.0, progress) if c.round.sweeps > 0 and c.problem.may_pin else INF
 
 
 @entry_point

@@ -4,14 +4,15 @@ A column of timestamps is nearly parallel to the intercept's. Steps then make no
 residual shows it. With A_c − μ_c·A_k for column c and x_k + <μ, x> for the free entry k, h and Ax stay as they are.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._problem.problem import Saddle
-from .._support.tensors import is_number, like, to_numpy
+from .._support.tensors import Value, is_number, to_numpy
+from ..functions._terms import Family
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 
@@ -57,18 +58,23 @@ def _less(values: Tensor, parts: Tensor) -> Tensor:
     return torch.where(rest.abs() > level * values.abs(), rest, 0.0).to(values.dtype)
 
 
-@np.errstate(all="ignore")
 def centering_of(saddle: Saddle) -> Centering | None:
     """None if there is nothing to gain."""
-    A, (m, n), (lower, upper) = saddle.A, saddle.A.shape, saddle.h.dual_domain()
-    if not isinstance(A, (Dense, Sparse)) or min(m, n) < 2 or A.values.is_mps or not A.values.numel():
+    A, h = saddle[:2]
+    if (type(h) is Family and type(h.curvature) is float and h.curvature > 0) or not isinstance(A, (Dense, Sparse)):
         return None
-    if isinstance(A, Sparse) and A.batch_shape:
+    if min(A.shape) < 2 or A.values.is_mps or not A.values.numel() or (isinstance(A, Sparse) and A.batch_shape):
         return None
-    if not all([isinstance(bound, Tensor) or is_number(bound, 0.0) for bound in (lower, upper)]):
-        return None
-    is_free = to_numpy((like(lower, A.values) == 0) & (like(upper, A.values) == 0))
-    is_free = (is_free + np.zeros(n, bool)).reshape(-1, n).all(0)
+    lower, upper = h.dual_domain()
+    may_be_free = all([isinstance(bound, Tensor) or is_number(bound, 0.0) for bound in (lower, upper)])
+    return _centering(saddle, A, lower, upper) if may_be_free else None
+
+
+@np.errstate(all="ignore")
+def _centering(saddle: Saddle, A: Dense | Sparse, lower: Value, upper: Value) -> Centering | None:
+    n = A.shape[1]
+    is_zero = [(to_numpy(bound) if isinstance(bound, Tensor) else bound) == 0 for bound in (lower, upper)]
+    is_free: Any = (np.ones(n, bool) & is_zero[0] & is_zero[1]).reshape(-1, n).all(0)
     if not is_free.any():
         return None
     rows, columns = _sample(A, is_free)

@@ -43,7 +43,8 @@ class CpuBackend:
 
     def __init__(self, saddle: Saddle, packed: Packed, options: Options, seed: int) -> None:
         self.problem = host = host_problem(packed)
-        plan, A, self.arrays, self.team = host.plan, host.arrays.A, host.arrays, None
+        plan, A, self.arrays = host.plan, host.arrays.A, host.arrays
+        self.team: Team | None = None
         self.saddle = saddle if packed.Q is None else saddle._replace(h=prox_part(saddle.h))
         self.blocks = saddle.blocks if options.has_fixed_blocks else indivisible_blocks(saddle.J, A.m)
         tables, number = (plan.h.tables, plan.J.tables), self.blocks.number

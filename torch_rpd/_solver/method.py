@@ -22,7 +22,7 @@ class Method(enum.Enum):
 
 
 def choose_method(kernels: CpuBackend | None, may_factor: bool) -> Method:
-    """`kernels` have the problem, if they can take it. Steps by rows go over to factored ones if those prove cheaper."""
+    """`kernels` have the problem, if they can take it. Steps by rows may go over to factored ones later."""
     if kernels is None:
         return Method.TORCH
     if kernels.problem.quadratic is not None:

@@ -23,31 +23,31 @@ _PASSES, _MOST_STEPS = 6, 100
 _FEASIBILITY_EPOCHS, _FEASIBILITY_GROWTH = 5000, 20
 
 
-class _Side(NamedTuple):
+class _Domain(NamedTuple):
     term: Term
-    norms: Tensor  # of its lines of A
-    lines: Reductions
+    norms: Tensor  # of A's columns, or of its rows
+    reductions: Reductions
     image_of: Callable[[Tensor], Tensor]  # Ax, or −Aᵀy; each is minus the other's adjoint
 
     def square(self, v: Tensor) -> Tensor:
-        return self.lines.totals(v.square().sum(-1, keepdim=True))[0]
+        return self.reductions.totals(v.square().sum(-1, keepdim=True))[0]
 
 
-def _reach(own: _Side, other: _Side, ray: Tensor, point: Tensor) -> Tensor:
+def _reach(own: _Domain, other: _Domain, ray: Tensor, point: Tensor) -> Tensor:
     """How far sup <ray, u> + sup <image of the ray, v> < 0 holds, over u in dom `own`* and v in dom `other`.
 
     The unit is the size of v, which is now at `point`.
     """
     first, (second, open_ended) = own.term.dual_support(ray).terms, other.term.support(own.image_of(ray))
-    first, first_size, length = own.lines.totals(first.sum(-1), first.abs().sum(-1), ray.square().sum(-1))
+    first, first_size, length = own.reductions.totals(first.sum(-1), first.abs().sum(-1), ray.square().sum(-1))
     squares = divide(open_ended, other.norms).square().sum(-1), (other.norms * point).square().sum(-1)
-    second, second_size, leak, size = other.lines.totals(second.sum(-1), second.abs().sum(-1), *squares)
+    second, second_size, leak, size = other.reductions.totals(second.sum(-1), second.abs().sum(-1), *squares)
     value, magnitude = first + second, first_size + second_size
     size = torch.maximum(size.sqrt(), divide(magnitude, length.sqrt()))
     return torch.where(-value > 64 * torch.finfo(ray.dtype).eps * magnitude, -value / (leak.sqrt() * size), 0.0)
 
 
-def _corrected(own: _Side, other: _Side, ray: Tensor, weights: Tensor) -> Tensor:
+def _corrected(own: _Domain, other: _Domain, ray: Tensor, weights: Tensor) -> Tensor:
     """A nearby ray with the same zeros, whose image is 0 where the `weights` are not: least squares by CGLS."""
     scale = divide((ray != 0).to(ray.dtype), own.norms)
     residual, direction, size = weights * own.image_of(ray), torch.zeros_like(ray), None
@@ -55,7 +55,7 @@ def _corrected(own: _Side, other: _Side, ray: Tensor, weights: Tensor) -> Tensor
     for _ in range(_MOST_STEPS):
         descent = scale * other.image_of(weights * residual)
         size, earlier = own.square(descent), size
-        if not own.lines.agreed(other.lines.agreed(size > floor)).any():
+        if not own.reductions.agreed(other.reductions.agreed(size > floor)).any():
             break
         direction = descent if earlier is None else descent + divide(size, earlier) * direction
         change = weights * own.image_of(scale * direction)
@@ -64,13 +64,13 @@ def _corrected(own: _Side, other: _Side, ray: Tensor, weights: Tensor) -> Tensor
     return ray
 
 
-def _separates(own: _Side, other: _Side, ray: Tensor, point: Tensor, suspects: Tensor) -> Tensor:
+def _separates(own: _Domain, other: _Domain, ray: Tensor, point: Tensor, suspects: Tensor) -> Tensor:
     """Random steps leave noise in the iterates' ray, which averaging alone removes only over millions of epochs."""
-    ray = divide(ray, own.lines.maxima(largest(ray))[0][..., None]).to(own.norms.dtype)
+    ray = divide(ray, own.reductions.maxima(largest(ray))[0][..., None]).to(own.norms.dtype)
     enough, is_shown, leaks = min(_REACH, torch.finfo(ray.dtype).eps ** -0.5), suspects & False, suspects.new_zeros(1)
     for is_first in [True] + [False] * _PASSES:
         ray = ray - own.term.dual_support(ray).open_ended
-        reach = own.lines.agreed(other.lines.agreed(_reach(own, other, ray, point)))
+        reach = own.reductions.agreed(other.reductions.agreed(_reach(own, other, ray, point)))
         is_shown, suspects = is_shown | (reach > enough), suspects & (reach > (_PROMISING if is_first else 0.0))
         if not (suspects & ~is_shown).any():
             break
@@ -84,8 +84,8 @@ class RayWatch:
 
     def __init__(self, saddle: Saddle, rows: Reductions = AT_HAND) -> None:
         A, (row_norms, column_norms) = saddle.A, saddle.A._line_norms(saddle.prototype)
-        self.h = _Side(saddle.h, column_norms, AT_HAND, A.forward)
-        self.J = _Side(saddle.J, row_norms, rows, lambda y: -A.adjoint(y))
+        self.h = _Domain(saddle.h, column_norms, AT_HAND, A.forward)
+        self.J = _Domain(saddle.J, row_norms, rows, lambda y: -A.adjoint(y))
         self.origin = self.earlier = saddle.cold_start()
 
     def __call__(self, x: Tensor, y: Tensor, suspects: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,11 +11,11 @@ from .._implicit.attach import attach, check_transformable, wants_gradient
 from .._problem.callbacks import Callback
 from .._problem.devices import lowered_and_checked
 from .._problem.measure import certify
-from .._problem.options import Options
+from .._problem.options import Options, checked_options
 from .._problem.packed import Packed, pack_with_quadratic, with_matrix
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_nan_items
-from .._support.checks import check_choice, check_count, check_positive
+from .._support.checks import check_choice
 from .._support.modes import eagerly, full_precision, is_transformed, is_untraceable, outside_the_graph
 from .._support.sampling import check_generator, draw_seed
 from .._support.tensors import count_items
@@ -58,68 +58,64 @@ def solve(
     `polish` is the Newton finish, which makes x and y exact to rounding: True, False, or None to take it where it
     costs little beside the epochs.
     """
-    options = tol, max_epochs, max_time, schedule, start, generator, callback, progress, backend, polish
-    return eagerly(lambda: run_solver(problem, *options)) if is_untraceable() else run_solver(problem, *options)
+    check_problem(problem)
+    check_choice("progress", progress, (True, False))
+    _kernels.check_backend(backend)
+    options = checked_options(tol, max_epochs, max_time, polish, backend)
+    if backend == "numba" and problem._blocks is not None:
+        options = options._replace(has_fixed_blocks=True)
+    arguments = problem, options, start, generator, schedule, callback, progress
+    return eagerly(lambda: run_solver(*arguments)) if is_untraceable() else run_solver(*arguments)
 
 
 def run_solver(
     problem: Problem,
-    tol: float,
-    max_epochs: int | None,
-    max_time: float | None,
-    schedule: Schedule | None,
-    start: Any,
-    generator: torch.Generator | None,
+    options: Options,
+    start: Any = None,
+    generator: torch.Generator | None = None,
+    schedule: Schedule | None = None,
     callback: Callback | None = None,
     progress: bool = False,
-    backend: str = "auto",
-    polish: bool | None = None,
-    prefers_polish: bool = False,
     warns: bool = True,
 ) -> Solution:
-    """`solve`. If it `prefers_polish`, as a layer does, `polish=None` takes the finish unless that is very costly.
+    """`solve`, with checked options. An infinite `max_epochs` stands for the default.
 
     Unless it `warns`, the caller must report the failures. A filter of warnings would not be safe among threads.
     """
-    check_choice("polish", polish, (True, False, None))
-    check_problem(problem)
     check_generator(generator)
-    _kernels.check_backend(backend)
-    check_choice("progress", progress, (True, False))
-    tol = check_positive("tol", tol)
-    seconds = math.inf if max_time is None else check_positive("max_time", max_time)
-    given, is_opaque = lowered_and_checked(problem, start), is_transformed() or torch.compiler.is_compiling()
-    options = Options(
-        tol, backend, max_time=seconds, has_fixed_blocks=backend == "numba" and problem._blocks is not None
+    given, is_compiling, (tol, backend, epochs) = (
+        lowered_and_checked(problem, start),
+        torch.compiler.is_compiling(),
+        options[:3],
     )
-    options = options._replace(polish=polish, prefers_polish=prefers_polish, is_warm=start is not None)
-    saddle = with_matrix(given, options)
+    saddle, is_opaque = with_matrix(given, options), is_compiling or is_transformed()
     packed = pack_with_quadratic(saddle)
-    if torch.compiler.is_compiling() and packed is None:
-        others = schedule, start, generator, callback, progress, backend, polish, prefers_polish, warns
-        return outside_the_graph(lambda: run_solver(problem, tol, max_epochs, max_time, *others))
-    epochs = _default_epochs(saddle, packed, options) if max_epochs is None else check_count("max_epochs", max_epochs)
+    if is_compiling and packed is None:
+        others = start, generator, schedule, callback, progress, warns
+        return outside_the_graph(lambda: run_solver(problem, options, *others))
     if backend != "auto" and not (backend == "numba" and packed is not None and saddle.prototype.is_cpu):
         _kernels.choose(backend, saddle)
-    warn_of_nan_items(saddle, stacklevel=4)
-    check_transformable(saddle, "solve")
+    if saddle.has_nan:
+        warn_of_nan_items(saddle, stacklevel=4)
+    if packed is None:
+        check_transformable(saddle, "solve")
     watcher = Watcher(saddle, callback, progress, tol) if callback is not None or progress else None
     if is_opaque and watcher is not None:
         raise ValueError("callback and progress cannot be used under torch.compile or torch.func; leave them out")
-    options = options._replace(wants_gradient=wants_gradient(saddle, packed))
-    seed, spent = draw_seed(generator, False), 0
-    with full_precision(saddle.device):
-        with torch.no_grad():
-            point = _completed(saddle, *starting_point(saddle, start))
-            if schedule is not None:
-                check_schedule(schedule)
-                spent = min(schedule._horizon(), epochs - 1)
-                point = (
-                    _follow(schedule, spent, given, point, seed, "auto" if given is not saddle else backend, watcher)
-                    if spent
-                    else point
-                )
-            options = options._replace(max_epochs=float(epochs - spent))
+    epochs, spent = _default_epochs(saddle, packed, options) if epochs == math.inf else int(epochs), 0
+    if schedule is not None:
+        check_schedule(schedule)
+        spent = min(schedule._horizon(), epochs - 1)
+    options = Options(
+        tol, backend, float(epochs - spent), *options[3:-2], wants_gradient(saddle, packed), start is not None
+    )
+    seed: Any = draw_seed(generator, False) if generator is not None or is_opaque or spent else 0
+    with full_precision(saddle.prototype.device):
+        with torch.set_grad_enabled(False):
+            point = None if start is None else _completed(saddle, *starting_point(saddle, start))
+            if schedule is not None and spent:
+                unrolling_backend = backend if given is saddle else "auto"
+                point = _follow(schedule, spent, given, point, seed, unrolling_backend, watcher)
             if is_opaque and packed is not None:
                 outcome, settled = run_as_one_operation(packed, point, options, seed)
             else:
@@ -128,7 +124,7 @@ def run_solver(
                 finally:
                     if watcher is not None:
                         watcher.close()
-                if warns:
+                if warns and not outcome.has_converged:
                     warn_of_failures(saddle, outcome, tol)
                 settled = settle(saddle, packed, outcome, options, int(seed))
         x, y = outcome[:2]
@@ -141,11 +137,8 @@ def run_solver(
 def _default_epochs(saddle: Saddle, packed: Packed | None, options: Options) -> int:
     (m, n), A = saddle.A.shape, saddle.A if packed is None else packed.A
     entries = A.values.numel() / max(count_items(A.batch_shape), 1) if isinstance(A, (Dense, Sparse)) else 0
-    most = (
-        _MOST_EPOCHS
-        if packed is not None and saddle.prototype.is_cpu and options.allows_kernels()
-        else _MOST_EPOCHS_IN_TORCH
-    )
+    is_compiled = packed is not None and saddle.prototype.is_cpu and options.allows_kernels()
+    most = _MOST_EPOCHS if is_compiled else _MOST_EPOCHS_IN_TORCH
     return int(min(max(_DEFAULT_WORK / (entries + 20 * (m + n)), _FEWEST_EPOCHS), most))
 
 

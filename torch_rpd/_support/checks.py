@@ -1,6 +1,5 @@
 """Validation of what users pass in. Every error names the argument, what came and what to do."""
 
-import contextlib
 import math
 import numbers
 import threading
@@ -78,12 +77,14 @@ def with_device_checks(call: Callable[[], Result]) -> Result:
         return call()
     try:
         _device_checks.doubts = []
-        with contextlib.suppress(_Doubted):
+        try:
             try:
                 return call()
             except (ValueError, RuntimeError):
                 confirm_checks()  # a bad value may be the cause
                 raise
+        except _Doubted:
+            pass
         return call()
     finally:
         _device_checks.doubts, _device_checks.is_reading = None, False
@@ -111,12 +112,14 @@ def screen(name: str, value: Value, item_dims: int, allowed: float | None = None
     If every batch item has one, raise. If only some do, one bad item must not take the batch down: return the value
     with those entries replaced by 1, and the mask of the items that have one.
     """
+    if is_readable(value) and _is_surely_finite(value):
+        return value, None
     expected = "finite" if allowed is None else f"a number or {allowed}"
     if not isinstance(value, Tensor):
         if not math.isfinite(value) and value != allowed:
             raise ValueError(f"{name} must be {expected}, got {value}")
         return value, None
-    if not can_check(value) or not value.is_floating_point() or (value.is_cpu and _is_surely_finite(value)):
+    if not can_check(value) or not value.is_floating_point():
         return value, None
     if not value.is_cpu and _device_checks.doubts is not None:
         if value.numel():
@@ -141,14 +144,15 @@ def screen(name: str, value: Value, item_dims: int, allowed: float | None = None
 def _is_surely_finite(value: Tensor) -> bool:
     """A sum takes one pass and no temporary; its overflow only sends the caller to the exact check."""
     if value.numel() <= _QUICKER_IN_NUMPY:
-        return bool(np.isfinite(to_numpy(value)).all())
-    return math.isfinite(value.detach().sum().item())
+        return 0 not in np.isfinite(to_numpy(value)).tobytes()  # `all` takes longer to call
+    return not value.is_floating_point() or math.isfinite(value.detach().sum().item())
 
 
 def join_batches(shapes: dict[str, Shape]) -> Shape:
     batch: Shape | None = ()
     for shape in shapes.values():
-        batch = None if batch is None else broadcast(batch, shape)
+        if shape and batch is not None:
+            batch = broadcast(batch, shape) if batch and batch != shape else shape
     if batch is None:
         listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(
@@ -166,7 +170,7 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def check_positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if type(value) is not float and (isinstance(value, bool) or not isinstance(value, numbers.Real)):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be positive and finite, got {value}")

@@ -19,8 +19,20 @@ if hasattr(torch.backends.mkldnn, "matmul"):
     MATMUL_BACKENDS = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
 
 
-def has_active_transforms() -> bool:
-    return torch._C._are_functorch_transforms_active()
+has_active_transforms = torch._C._are_functorch_transforms_active
+
+
+def has_coarse_products() -> bool:
+    """Whether float32 products of matrices may be rounded to TF32 or bfloat16."""
+    if not MATMUL_BACKENDS:
+        return torch.get_float32_matmul_precision() != "highest"
+    precision, exact = torch._C._get_fp32_precision_getter, ("none", "ieee")
+    return precision("cuda", "matmul") not in exact or precision("mkldnn", "matmul") not in exact
+
+
+def plain_apply(function: type[torch.autograd.Function]) -> Any:
+    """Its `apply` without the Python wrapper, which serves torch.func."""
+    return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
 def has_dispatch_modes() -> bool:

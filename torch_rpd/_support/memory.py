@@ -19,6 +19,11 @@ def _capacity(device: torch.device) -> float:
     return min(physical, int(limit)) if limit.isdigit() else physical
 
 
+def may_not_fit(numbers: int) -> bool:
+    """Whether so many are worth a call of `require_memory`."""
+    return not torch.compiler.is_compiling() and 8 * numbers >= ALWAYS_FITS
+
+
 def require_memory(what: str, size: float, device: torch.device, cure: str) -> None:
     """Raise MemoryError if `size` bytes exceed all the memory of the device."""
     if torch.compiler.is_compiling() or size < ALWAYS_FITS:

@@ -23,11 +23,6 @@ class _ExactProducts:
         self.lock, self.users, self.level, self.own = threading.Lock(), 0, "highest", list[str]()
         self.backends = internals.MATMUL_BACKENDS
 
-    def is_needed(self) -> bool:
-        if not self.backends:
-            return self.users > 0 or torch.get_float32_matmul_precision() != "highest"
-        return self.users > 0 or any([backend.fp32_precision not in ("none", "ieee") for backend in self.backends])
-
     @contextlib.contextmanager
     def __call__(self, inner: contextlib.AbstractContextManager[Any]) -> Iterator[None]:
         with self.lock:
@@ -51,14 +46,15 @@ class _ExactProducts:
                         backend.fp32_precision = precision
 
 
-_exact_products = _ExactProducts()
+_exact_products, _AS_IT_IS = _ExactProducts(), contextlib.nullcontext()
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Switch off autocast and TF32, which are too coarse for the iteration and its certificate."""
-    is_cast = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    inner = torch.autocast(device.type, enabled=False) if is_cast else contextlib.nullcontext()
-    return inner if torch.compiler.is_compiling() or not _exact_products.is_needed() else _exact_products(inner)
+    kind = device.type
+    inner = torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else _AS_IT_IS
+    is_coarse = not torch.compiler.is_compiling() and (_exact_products.users or internals.has_coarse_products())
+    return _exact_products(inner) if is_coarse else inner
 
 
 def outside_the_graph(function: Callable[..., Result], *arguments: Any) -> Result:

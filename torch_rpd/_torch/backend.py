@@ -64,7 +64,7 @@ class TorchBackend:
         self.judge = Judge(self.certifier, self.eps, bool(setup.controls["problem"]["can_repair"].any()))
         self.column_metric, at = setup.of_columns(Scaling.METRIC), self._start_at(start)
         self.iteration = self._metric_steps(setup, at) if has_metric else self._block_steps(setup, at, options.backend)
-        # The best point with its certificate and error, and what the last check found of the last point and its rival.
+        # The best point with its certificate and error, and what the last check found of both candidates.
         self.kept = [at.x, at.y]
         self.kept_certificates = np.zeros((len(self.controls), len(Certificate._fields)))
         self.kept_errors = np.full(len(self.controls), INF)
@@ -151,7 +151,7 @@ class TorchBackend:
         if is_first:
             assert self.judge.constants is not None
             controls["known"]["x_cold"] = self._on_host([self.judge.constants[1].x_cold])[:, 0]
-        # Where checks are dear, a point that is good enough for its first finish needs no rival either.
+        # Where checks are dear, a point that is good enough for its first finish needs no second candidate either.
         is_dear = (
             controls["finish"]["is_required"]
             & (controls["finish"]["attempts"] == 0)
@@ -163,8 +163,8 @@ class TorchBackend:
         controls["restart"]["candidate"][controls["last"]["estimate"] <= enough] = NOTHING
         if (controls["restart"]["candidate"] != NOTHING)[controls["status"] == RUNNING].any():
             cold = last._replace(x=self.certifier.x_cold.to(last.x).expand_as(last.x))
-            rival = chosen(controls["restart"]["candidate"] == COLD, self.batch, cold, self.iteration.mean(controls))
-            self.found.append(self._measure(controls, Iterate(*rival), "other"))
+            other = chosen(controls["restart"]["candidate"] == COLD, self.batch, cold, self.iteration.mean(controls))
+            self.found.append(self._measure(controls, Iterate(*other), "other"))
 
     def _store(self, mask: np.ndarray, found: _Found) -> None:
         self.kept = chosen(mask, self.batch, [v.to(self.wide.dtype) for v in found.point[:2]], self.kept)

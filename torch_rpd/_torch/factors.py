@@ -115,7 +115,7 @@ class Factor:
     def refine(self, at: Linearised, goal: Tensor, share: float, floor: Any, cycles: int) -> tuple[Tensor, Tensor]:
         """The solution of the system `at` itself, and on the host its relative residual.
 
-        `cpu/refinement.py` has the method.
+        `_cpu/newton/refinement.py` has the method.
         """
         n, is_free = at.A.shape[1], torch.cat([at.h.is_free, at.J.is_free], -1)
         diagonal = torch.cat([at.h.curvature, -at.J.curvature], -1)

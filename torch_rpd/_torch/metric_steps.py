@@ -6,7 +6,7 @@ M ⪰ AᵀWA + D, a step at the balance w is
     x⁺ = x − M⁻¹(Aᵀy + v)/w,   x̄ = 2x⁺ − x,   y⁺ = prox of wW·J at y + wW·Ax̄,   v⁺ = prox of wD·h* at v + wD·x̄,
 
 over-relaxed. With an exact M that is ADMM. At each check the weights move towards the curvatures of f and h.
-Each is thus the balance of its own line, and takes the place of restarts and of changes to w.
+Each is thus the balance of its own row or column, and takes the place of restarts and of changes to w.
 """
 
 from collections.abc import Sequence
@@ -39,7 +39,7 @@ from .slabs import Matrix, count_entries, gathered
 # Fewer rows make small blocks, which need no metric. So does a batch of matrices with fewer entries than the second.
 _FEWEST_ROWS, _FEWEST_BATCHED_ENTRIES = 128, 2**16
 _RELAXATION = 1.6
-# A line's curvature is taken over this many times the typical movement of the last round.
+# An entry's curvature is taken over this many times the typical movement of the last round.
 _WINDOW = 2.0
 # A weight changes by this factor at most. After so many changes that falls towards 1, fast enough for it to settle.
 _MOST_CHANGE, _FREE_CHANGES = 10.0, 40
@@ -193,13 +193,13 @@ class MetricSteps:
         return x_step, y_step, *[torch.zeros_like(x_step)] * 2
 
     def _reweigh(self, at: Point) -> None:
-        """Halfway, in logarithms, to each line's curvature over the typical movement of the last round."""
+        """Halfway, in logarithms, to each entry's curvature over the typical movement of the last round."""
         W, D, before, self.changes = self.W, self.D, self.checked, self.changes + 1
         row_moves = (at.y - before.y).square() / W, W * (at.image - before.image).square()
         column_moves = D * (at.x - before.x).square(), (self.v - self.checked_v).square() / D
         of_rows, of_columns = self.rows.totals(torch.add(*row_moves).sum(-1))[0], torch.add(*column_moves).sum(-1)
-        lines = self.rows.count(W.shape[-1]) + D.shape[-1]
-        typical = _WINDOW * ((of_rows + of_columns) / lines).sqrt().unsqueeze(-1)
+        count = self.rows.count(W.shape[-1]) + D.shape[-1]
+        typical = _WINDOW * ((of_rows + of_columns) / count).sqrt().unsqueeze(-1)
         most = _MOST_CHANGE ** min(1.0, (_FREE_CHANGES / self.changes) ** 2)
         row_change = _odds(self.wide.J, at.y / W + at.image, 1 / W, typical, row_moves).sqrt().clamp(1 / most, most)
         column_change = _odds(self.wide.h, D * at.x + self.v, D, typical, column_moves).rsqrt().clamp(1 / most, most)

@@ -19,7 +19,7 @@ Pair = tuple[Tensor, Tensor]
 
 
 def _filled(term: Term, metric: Tensor, v: Tensor, share: Tensor, factor: Tensor) -> Tensor:
-    """A group gets the mean of its lines. An empty line is a problem of its own, and adds about `share` to the size."""
+    """A group gets its mean. An empty row or column stands alone, and adds about `share` to the size."""
     own, curvature = share / (v * v), term.quadratic_part() + torch.zeros_like(v)
     own = torch.where((curvature > 0) & ~(own < curvature), curvature, own)
     metric = factor * metric

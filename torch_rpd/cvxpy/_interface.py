@@ -11,6 +11,7 @@ from cvxpylayers.interfaces import SolverInterface
 from torch import Tensor
 
 from .._formulas.status import Status
+from .._problem.options import checked_options
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive
 from ._program import ConeProgram
@@ -117,8 +118,8 @@ class RPDSolver(SolverInterface):
                 q.clone(memory_format=torch.contiguous_format).requires_grad_(needs_grad),
                 program.shift(Ab).requires_grad_(needs_grad),
             )
-            problem, limits = program.problem(P, q, Ab, shift), (settings.tol, settings.max_epochs, settings.max_time)
-            solution = run_solver(problem, *limits, None, start, None, polish=settings.polish, prefers_polish=True)
+            options = checked_options(settings.tol, settings.max_epochs, settings.max_time, settings.polish)
+            solution = run_solver(program.problem(P, q, Ab, shift), options._replace(prefers_polish=True), start)
         status, is_solved = solution._codes(), is_valid
         if (has_failed := (status >= Status.INFEASIBLE.value) & (status <= Status.NUMERICAL_FAILURE.value)).any():
             is_solved = ~has_failed if is_valid is None else is_valid & ~has_failed

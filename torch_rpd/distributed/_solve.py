@@ -188,6 +188,7 @@ def solve(
             if path is not None and status != Status.NUMERICAL_FAILURE:
                 _checkpoint.write(path, job.checkpoint(solution.x, solution.y))
     if status != Status.CONVERGED:
-        ending = f"distributed.solve ended with {status.name.lower()}, at relative error {job.control['stopping']['final_error']:.1e}"
+        error = job.control["stopping"]["final_error"]
+        ending = f"distributed.solve ended with {status.name.lower()}, at relative error {error:.1e}"
         warnings.warn(f"{ending} for tol={tol:g}. {_CURES[status]}", AccuracyWarning, stacklevel=2)
     return solution

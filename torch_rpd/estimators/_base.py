@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from .. import functions as fn
+from .._problem.options import checked_options
 from .._problem.problem import Problem
 from .._problem.solution import Solution
 from .._solver.solve import run_solver
@@ -150,8 +151,9 @@ class LinearModel(BaseEstimator):
         objectives, gaps = np.zeros((2, len(alphas), len(is_solved)), task.samples.shift.dtype)
         if not task.problems:
             return [Fit(*to_coefficients(task, np.zeros(0)), *figures) for figures in zip(objectives, gaps)]
-        problem, limits = Problem(task.A, task.loss, self._penalty(task, alphas)), (self.max_epochs, self.max_time)
-        solution = run_solver(problem, self.tol, *limits, None, start, self._generator(), warns=False)
+        problem = Problem(task.A, task.loss, self._penalty(task, alphas))
+        options = checked_options(self.tol, self.max_epochs, self.max_time)
+        solution = run_solver(problem, options, start, self._generator(), warns=False)
         objectives[:, is_solved] = to_numpy(solution.objective) + task.constants
         gaps[:, is_solved] = to_numpy(solution.gap) + task.rounding
         epochs, failures = to_numpy(solution.epochs).max(1), self._failures(solution, alphas)

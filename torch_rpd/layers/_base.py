@@ -1,6 +1,7 @@
 """What the layers share: the choice between a tolerance and a number of epochs, and the report of failed items."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._problem.options import Options
 from .._problem.problem import Problem
 from .._problem.solution import Solution
 from .._solver.solve import run_solver
@@ -79,17 +81,9 @@ class Layer(torch.nn.Module):
         while isinstance(start, Restated):
             start = start._inner
         if self.tol is not None:
-            return run_solver(
-                problem,
-                self.tol,
-                self.max_epochs,
-                None,
-                self.schedule,
-                start,
-                generator,
-                polish=self.polish,
-                prefers_polish=True,
-            )
+            epochs = self.max_epochs or math.inf
+            options = Options(self.tol, "auto", epochs, polish=self.polish, prefers_polish=True)
+            return run_solver(problem, options, start, generator, self.schedule)
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)
         if is_readable(solution.x) and not problem._has_nan:

@@ -34,14 +34,14 @@ class Inputs:
     def screened(self, name: str, tensor: Tensor, item_dims: int, allowed: float | None = None) -> Tensor:
         clean, has_nan = screen(name, tensor, item_dims, allowed)
         assert isinstance(clean, Tensor)
-        self.note(name, tuple(tensor.shape[:-item_dims]), has_nan)
+        self.note(name, tuple(tensor.shape)[:-item_dims], has_nan)
         return clean
 
     def vector(self, name: str, given: Any, size: int, each: str, allowed: float | None = None) -> Tensor:
         """(..., size), finite but for `allowed`."""
         vector = as_tensor(name, given)
-        if not vector.dim() or vector.shape[-1] != size:
-            raise ValueError(f"{name} must have shape (..., {size}), one entry for {each}, got {tuple(vector.shape)}")
+        if not (shape := vector.shape) or shape[-1] != size:
+            raise ValueError(f"{name} must have shape (..., {size}), one entry for {each}, got {tuple(shape)}")
         return self.screened(name, vector, 1, allowed)
 
     def weight(self, given: Any, item: Shape, each: str) -> Value:
@@ -59,20 +59,20 @@ class Inputs:
         require("weight", "nonnegative", lambda w: w < 0, weight)
         return weight
 
-    def check_batches(self) -> None:
-        join_batches(self._batches)
+    def batch(self) -> Shape:
+        """That of all the arguments, if they broadcast."""
+        return join_batches(self._batches)
 
-    def problem(self, A: Any, f: Function, h: Function, extra_batch_dim: bool = False) -> Problem:
-        """The problem, with the items that have one marked. It may have one more batch dimension than the arguments."""
-        self.check_batches()
-        problem = Problem(A, f, h)
-        marked = [(name, mask.unsqueeze(-1) if extra_batch_dim else mask) for name, mask in self._has_nan]
-        problem._has_nan = (*marked, *problem._has_nan)
-        return problem
+    def problem(self, A: Operator, f: Function, h: Function, classes: int | None = None) -> Problem:
+        """The problem, with its items that hold NaN. `classes` is the size of one more batch dimension."""
+        if classes is None:
+            return Problem._of_checked(A, f, h, self.batch(), tuple(self._has_nan))
+        has_nan = tuple([(name, mask.unsqueeze(-1)) for name, mask in self._has_nan])
+        return Problem._of_checked(A, f, h, (*self.batch(), classes), has_nan)
 
 
 def promoted_dtype(tensors: list[Tensor]) -> torch.dtype:
     dtype = tensors[0].dtype
     for tensor in tensors[1:]:
-        dtype = torch.promote_types(dtype, tensor.dtype)
+        dtype = dtype if tensor.dtype == dtype else torch.promote_types(dtype, tensor.dtype)
     return dtype if dtype.is_floating_point else torch.get_default_dtype()

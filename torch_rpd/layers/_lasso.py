@@ -41,7 +41,13 @@ class LassoLayer(Layer):
             return self._run(inputs.problem(A, SquaredL2(center=b), L1(weight)), start, generator)
         # The dual projects b onto {r: |Aᵀr| ≤ weight}, with x as the multipliers. A step then updates one entry of x,
         # and an entry that stays at 0 costs little.
-        dual = self._run(inputs.problem(Dense(A.values.mT), Box(-weight, weight), UnitQuadratic(b)), start, generator)
+        dual = self._run(
+            inputs.problem(
+                Dense(A.values.mT), Box._of_checked(lower=-weight, upper=weight), UnitQuadratic._of_checked(center=b)
+            ),
+            start,
+            generator,
+        )
         x = dual.y
 
         def objective() -> Tensor:

@@ -9,7 +9,7 @@ from .._formulas.elementwise import INF
 from .._problem.options import Options
 from .._problem.solution import Solution
 from .._support.checks import as_tensor
-from .._support.memory import require_memory
+from .._support.memory import may_not_fit, require_memory
 from .._support.modes import full_precision, is_forward_mode, is_transformed
 from .._support.tensors import as_dtype, compute_dtype, count_items, is_readable
 from ..functions import Box, Concat, Function, Linear, SquaredL2
@@ -36,19 +36,19 @@ def _is_sparse(given: Any) -> bool:
 
 def _matrix(inputs: Inputs, name: str, given: Any, keeps_sparse: bool, copies: int) -> Dense | Sparse:
     """(..., rows, n), checked. A dense one must fit in memory so many times."""
-    if keeps_sparse and _is_sparse(given):
+    is_sparse = _is_sparse(given)
+    if keeps_sparse and is_sparse:
         operator = inputs.operator(name, given)
         assert isinstance(operator, Sparse)
         return operator._prepared(operator.values)
-    shape = tuple(getattr(given, "shape", ()))
-    device = given.device if isinstance(given, Tensor) else torch.device("cpu")
-    require_memory(
-        f"working with {name} of shape {shape} as a dense matrix",
-        copies * count_items(shape) * (given.element_size() if isinstance(given, Tensor) else 8),
-        device,
-        "use a smaller batch, or sparse matrices with tol= and no schedule, outside torch.compile and torch.func",
-    )
-    if _is_sparse(given):
+    if may_not_fit(numbers := copies * count_items(getattr(given, "shape", ()))):
+        require_memory(
+            f"working with {name} of shape {tuple(given.shape)} as a dense matrix",
+            numbers * (given.element_size() if isinstance(given, Tensor) else 8),
+            given.device if isinstance(given, Tensor) else torch.device("cpu"),
+            "use a smaller batch, or sparse matrices with tol= and no schedule, outside torch.compile and torch.func",
+        )
+    if is_sparse:
         as_operator(name, given)  # checks the indices
         given = given.to_dense() if isinstance(given, Tensor) else given.toarray()
     matrix = as_tensor(name, given)
@@ -67,6 +67,10 @@ def _is_eager(Q: Any, q: Any) -> bool:
     if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
         return False
     return not isinstance(q, Tensor) or is_readable(q) or (_is_sparse(Q) and Q.shape[-1] > _MOST_DENSE)
+
+
+def _TMP(*a):
+    return False
 
 
 def _is_absent(given: Any) -> bool:
@@ -160,7 +164,7 @@ class QPLayer(Layer):
             raise ValueError(f"Q must be square and not empty, (..., n, n), got {(*Q.batch_shape, *Q.shape)}")
         q = inputs.vector("q", q, n, "each column of Q")
         constraints = _constraints(inputs, "Gh", G, h, n, uses_zeros) + _constraints(inputs, "Ab", A, b, n, uses_zeros)
-        inputs.check_batches()
+        inputs.batch()
         dtype = promoted_dtype([Q.values, q, *[v for own in constraints for v in (own.matrix.values, own.side)]])
         # In float32 the change of variables alone would cost the condition number of Q in accuracy.
         q = as_dtype(q, compute_dtype(dtype) if self.tol is None or q.is_mps else torch.float64)
@@ -168,23 +172,16 @@ class QPLayer(Layer):
         m = rows.shape[0]
         with full_precision(q.device):
             form = diagonal_form(Q, q, rows) if self.tol is not None else None
-            if form is None and uses_zeros and (has_zeros_to_use(Q) or has_zeros_to_use(rows)):
+            if form is None and uses_zeros and (_TMP(Q, rows, inputs) or has_zeros_to_use(Q) or has_zeros_to_use(rows)):
                 form = sparse_form(Q, q, rows, given_dtype)
             form = form or factored_form(Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol))
             f = _bounds(constraints, q, form.rows.shape[0] - m)
             problem, layer = inputs.problem(form.rows, f, form.h), self.unrolled
             is_adaptive = layer is not None and (layer.sampling or layer.schedule._sampling) == "adaptive"
-            if (
-                layer
-                and is_adaptive
-                and len(constraints) == 2
-                and isinstance(form.h, UnitQuadratic)
-                and not problem._has_nan
-            ):
-                center, sides = (
-                    torch.as_tensor(form.h._values(q)[0]),
-                    (constraints[0].side.to(q), constraints[1].side.to(q)),
-                )
+            is_projection = len(constraints) == 2 and isinstance(form.h, UnitQuadratic) and not problem._has_nan
+            if layer and is_adaptive and is_projection:
+                center = torch.as_tensor(form.h._values(q)[0])  # type: ignore[attr-defined]
+                sides = constraints[0].side.to(q), constraints[1].side.to(q)
                 inner = project_within_equalities(layer, problem, form.rows.values, center, sides, start, generator)
             else:
                 inner = self._run(problem, start, generator)

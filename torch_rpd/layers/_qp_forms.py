@@ -52,18 +52,16 @@ def diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> Form | 
     """For a constant, diagonal Q, which needs no factorisation and leaves sparse rows sparse."""
     if not _is_constant(Q.values) or not count_items(Q.batch_shape):
         return None
-    diagonal = Q.diagonal()
-    entries = to_numpy(diagonal)
-    least = entries.min()
-    if least < 0 or np.count_nonzero(to_numpy(Q.values) != 0) != np.count_nonzero(entries):
+    values = to_numpy(Q.values)
+    entries = values.diagonal(0, -2, -1) if isinstance(Q, Dense) else to_numpy(Q.diagonal())
+    if np.count_nonzero(values != 0) != np.count_nonzero(entries):
         return None
-    if least == entries.max():
-        return Form(rows, _DiagonalQuadratic._of_checked(diagonal=float(least), q=q))
-    if least == 0 or has_zeros_to_use(rows):
-        return Form(rows, _DiagonalQuadratic._of_checked(diagonal=as_dtype(diagonal, q.dtype), q=q))
-    # One curvature for all entries allows lazy steps.
-    scale = diagonal.to(q.dtype).rsqrt()
-    return Form(Dense(rows.values * scale.unsqueeze(-2)), UnitQuadratic(-q * scale), lambda u: u * scale)
+    first = float(entries.flat[0])
+    if first >= 0 and not np.count_nonzero(entries != first):
+        return Form(rows, _DiagonalQuadratic._of_checked(diagonal=first, q=q))
+    if entries.min() < 0:
+        return None
+    return Form(rows, _DiagonalQuadratic._of_checked(diagonal=as_dtype(Q.diagonal(), q.dtype), q=q))
 
 
 class _DiagonalQuadratic(BuiltIn):

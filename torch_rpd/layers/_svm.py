@@ -54,7 +54,7 @@ class SVMLayer(Layer):
         A, classes = inputs.operator("features", features), self.classes
         labels = inputs.vector("labels", labels, A.shape[0], "each row of features")
         weight = inputs.weight(weight, (A.shape[0],), "each row of features")
-        inputs.check_batches()
+        inputs.batch()
         if classes is None:
             expected = "-1 or +1 (for class indices, 0/1 included, use SVMLayer(classes=...))"
             require("labels", expected, lambda label: (label != 1) & (label != -1), labels)
@@ -71,7 +71,7 @@ class SVMLayer(Layer):
         def run(A: Operator) -> Solution:
             if classes is not None and isinstance(A, Dense) and A.batch_shape:
                 A = Dense(A.values.unsqueeze(-3))
-            problem = inputs.problem(A, Hinge(labels, weight), SquaredL2(), extra_batch_dim=classes is not None)
+            problem = inputs.problem(A, Hinge(labels, weight), SquaredL2(), classes)
             return self._run(problem, start, generator)
 
         if not isinstance(A, Dense) or not _has_few_wide_rows(A):

@@ -38,8 +38,8 @@ def _is_indefinite(Q: Any, level: float) -> bool | None:
 
 def _has_negative_direction(Q: Operator, prototype: Tensor, level: float) -> Tensor:
     """By Lanczos's method, which finds an eigenvalue that is clearly negative, and never one that is not there."""
-    v, earlier, beta = probe(Q.shape[0], prototype), 0.0, prototype.new_zeros(1)
-    v, alphas, betas = v / v.norm(dim=-1, keepdim=True), [], []
+    v, earlier, beta = probe(Q.shape[0], prototype), *prototype.new_zeros(2, 1)
+    v, alphas, betas = v / v.norm(dim=-1, keepdim=True), list[Tensor](), list[Tensor]()
     for _ in range(min(_LANCZOS_STEPS, 2 * Q.shape[0])):
         rest = (Q.forward(v) + Q.adjoint(v)) / 2 - beta * earlier
         alpha = (rest * v).sum(-1, keepdim=True)

@@ -189,7 +189,7 @@ class Learned(Schedule):
         return _LearnedPlan(saddle, self)
 
     def _raw_table(self) -> Tensor:
-        """(slots, 5). As one tensor, each parameter is in every graph, which DistributedDataParallel prefers_polish on."""
+        """(slots, 5). As one tensor, each parameter is in every graph, which DistributedDataParallel insists on."""
         growth: Tensor | None = self.weight_growth
         momentum = None
         if self.momentum is not None:

@@ -18,7 +18,7 @@ from ..state import Columns, SolverState, factored_at
 from ..terms.cone import SHIFT
 from .reduced import Split, subgradients
 
-# The weight of a line with a kink or bound follows its distance from one, within this factor.
+# The weight of a variable with a kink or bound follows its distance from one, within this factor.
 _MOST_WEIGHT = 1e3
 # One restart may change a weight by this factor.
 _MOST_CHANGE = 20.0
@@ -29,14 +29,14 @@ _AS_IF_INFINITE, _ROUNDING = 1e18, 1e-28
 
 @routine
 def set_scales(item: SolverState) -> None:
-    """The columns' are given, and make each row's its squared norm. A group has the mean of its lines'."""
+    """The columns' are given, and make each row's its squared norm. A group has the mean of its variables'."""
     own, n = factored_at(item.factored), item.x.size
-    slots, size, total = own.lines.slots, own.lines.size, 0.0
+    slots, size, total = own.z.slots, own.z.size, 0.0
     for k in range(n):
         slots[Split.SCALE, k], slots[Slot.SPARE, k] = item.x.slots[Columns.SCALE, k], 1 / item.x.slots[Columns.SCALE, k]
     rows = array_at(np.float64, slots[0, n:].ctypes.data, slots.shape)
     multiply_squares(own.A, rows, Split.SCALE, slots, Slot.SPARE)
-    average_groups(own.lines, Split.SCALE)
+    average_groups(own.z, Split.SCALE)
     for k in range(n, size):
         total += slots[Split.SCALE, k] / (size - n)
     for k in range(n, size):
@@ -61,13 +61,13 @@ def _finite(v: float) -> float:
 @routine
 def _add_up_sizes(item: SolverState, components: Indices) -> None:
     """In squares, for each component: what pulls on x and on y, and how far their terms let them go."""
-    lines, n = factored_at(item.factored).lines, item.x.size
-    slots, table, shifts = lines.slots, lines.table, 0.0
+    z, n = factored_at(item.factored).z, item.x.size
+    slots, table, shifts = z.slots, z.table, 0.0
     for slot in range(Split.X_SIZE, Split.CURVATURE + 1):
-        erase(lines.size, slots, slot)
-    for k in range(lines.size):
+        erase(z.size, slots, slot)
+    for k in range(z.size):
         own, scale, slopes, width = (
-            components[k] if lines.is_family else components[-1],
+            components[k] if z.is_family else components[-1],
             slots[Split.SCALE, k],
             0.0,
             0.0,
@@ -119,11 +119,11 @@ def _rounded(factor: float) -> float:
 def first_balance(item: SolverState) -> float:
     """That of the largest component. Nothing in A relates the others' scales to it, so they are set to suit it."""
     own = factored_at(item.factored)
-    slots, components = own.lines.slots, own.structure.lines[Pivot.COMPONENT]
+    slots, components = own.z.slots, own.structure.pivots[Pivot.COMPONENT]
     _add_up_sizes(item, components)
     x, y, balance = _sizes_of(slots, components[-1])
     share, balance = x * y / slots[Split.COLUMNS, components[-1]], _rounded(balance)
-    for k in range(own.lines.size if own.lines.is_family else 0):
+    for k in range(own.z.size if own.z.is_family else 0):
         if components[k] != components[-1]:
             (x, y, wanted), part = _sizes_of(slots, components[k]), share * slots[Split.COLUMNS, components[k]]
             factor = _rounded((wanted if wanted > 0 else part / (x * x) if x > 0 else y * y / part) / balance)
@@ -133,7 +133,7 @@ def first_balance(item: SolverState) -> float:
 
 @vectorised(lanes=4)
 def adapt_weights(slots: Any, table: Any, balance: Any, level: Any) -> None:
-    """High for a line that g holds deep in a kink or bound, and low for one that is far from any."""
+    """High for a variable that g holds deep in a kink or bound, and low for one that is far from any."""
     z, g, root, weight = slots[Slot.POINT], slots[Slot.SLOPE], _balanced(slots, balance).sqrt(), slots[Split.WEIGHT]
     below, above = subgradients(slots, table, z)
     depth = -larger(where(z <= table[Param.LOWER], -INF, below) - g, g - where(z >= table[Param.UPPER], INF, above))
@@ -148,10 +148,10 @@ def adapt_weights(slots: Any, table: Any, balance: Any, level: Any) -> None:
 
 
 @routine
-def adapt_groups(lines: Side, balance: float, level: float) -> None:
+def adapt_groups(z: Side, balance: float, level: float) -> None:
     """Halfway to the curvature that the group has shown since the restart, ‖Δg‖/‖Δz‖."""
-    slots = lines.slots
-    for piece in lines.pieces:
+    slots = z.slots
+    for piece in z.pieces:
         for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
             moved = turned = 0.0
             for k in range(start, start + piece.group):

@@ -1,4 +1,4 @@
-"""What factored steps iterate on: the problem without the rows that only bound another line.
+"""What factored steps iterate on: the problem without the rows that only bound a column or another row.
 
 A constraint with one nonzero bounds its column, and one that is a multiple of an earlier constraint bounds that row.
 Only the steps see this form. Checks, the finish and gradients take the problem as it was given.
@@ -26,17 +26,17 @@ _TRIVIAL_COST, _CHEAP_EPOCHS = 1e6, 100.0
 MOST_FACTOR_COST, _MOST_ENTRIES = 3e10, 2**28
 # A factor holds each entry of A several times, so a larger matrix does without unless it comes with a Q.
 _MOST_FACTORED = 2**22
-# The rest of a factored step, for each line; and the factorisations and steps of a usual run.
-_LINE_COST, _USUAL_FACTORS, _USUAL_STEPS = 15.0, 5.0, 150.0
+# The rest of a factored step, for each variable; and the factorisations and steps of a usual run.
+_VARIABLE_COST, _USUAL_FACTORS, _USUAL_STEPS = 15.0, 5.0, 150.0
 _ROUNDING = 4 * math.ulp(1.0)
 _KEPT = -1
 
 
 class Reduced(NamedTuple):
-    """The lines are the columns and then the rows `kept`, which form `A`.
+    """The variables z are x and then Ax on the rows `kept`, which form `A`.
 
-    Row merged[e] is ratios[b, e] times line targets[e], where a column counts as a row of the identity.
-    `is_family` is 1 for a line in the scalar family, and unless all are, there are `pieces`.
+    Row merged[e] is ratios[b, e] times variable targets[e], where a column counts as a row of the identity.
+    `is_family` is 1 for a variable in the scalar family, and unless all are, there are `pieces`.
     """
 
     A: Matrix
@@ -89,7 +89,7 @@ def _find_targets(
     seen: Integers,
     targets: Integers,
 ) -> None:
-    """For each row, the line that it bounds. `seen` is a hash table of rows, of more than m entries."""
+    """For each row, the variable that it bounds. `seen` is a hash table of rows, of more than m entries."""
     seen[:] = -1
     n = len(is_family) - len(targets)
     for j in range(len(targets)):
@@ -118,7 +118,7 @@ def _find_targets(
 
 @inlined
 def merged_bounds(table: np.ndarray, j: int, ratio: float) -> tuple[float, float]:
-    """What row j asks of the line that it is `ratio` times."""
+    """What row j asks of the variable that it is `ratio` times."""
     left, right = table[Param.LEFT, j] / ratio, table[Param.RIGHT, j] / ratio
     return (left, right) if ratio > 0 else (right, left)
 
@@ -223,8 +223,8 @@ class Presolve:
     def costs(self) -> tuple[float, float]:
         """Of a factorisation, and of a step."""
         assert self.analysis is not None
-        lines = len(self.reduced.is_family) + 5 * np.count_nonzero(self.reduced.is_family == 0)
-        return SPARSE_COST * self.analysis.factor_cost, SPARSE_COST * self.analysis.solve_cost + _LINE_COST * lines
+        size = len(self.reduced.is_family) + 5 * np.count_nonzero(self.reduced.is_family == 0)
+        return SPARSE_COST * self.analysis.factor_cost, SPARSE_COST * self.analysis.solve_cost + _VARIABLE_COST * size
 
     def least_cost(self) -> float:
         """Of the analysis, or infinity if there is to be none."""

@@ -1,4 +1,4 @@
-"""The lines of the presolved problem, its columns and then its rows, which the factored steps treat as one vector.
+"""The variables of the presolved problem, x and then Ax, which the factored steps treat as one vector.
 
 `reduce` fills them in from the given problem, and `restore` maps a point back. `factored.py` has the notation.
 """
@@ -19,7 +19,7 @@ from .presolve import merged_bounds
 
 
 class Split(Slot):
-    """POINT is z, SLOPE is g and METRIC is P. Each point has its g, and its PULL = −Kz − c, which is g at a solution."""
+    """POINT is z, SLOPE is g and METRIC is P. Each point has its g, and PULL = −Kz − c, which is g at a solution."""
 
     SIGN: int  # 1 for a column and −1 for a row
     SCALE: int
@@ -57,7 +57,7 @@ class Split(Slot):
 
 
 _RELAXATION = 1.6
-# The weight in P of a line with no kink or bound, which is all but solved for.
+# The weight in P of a variable with no kink or bound, which is all but solved for.
 _FREE_WEIGHT = 1e-4
 
 
@@ -83,9 +83,9 @@ def _split_smooth_part(slots: Any, table: Any) -> None:
 
 @routine
 def reduce(item: SolverState) -> None:
-    """Fill in the lines' term, and their point from the given problem's."""
+    """Fill in the variables' term, and their point from the given problem's."""
     own, n, J = factored_at(item.factored), item.x.size, item.y.table
-    slots, table, size = own.lines.slots, own.lines.table, own.lines.size
+    slots, table, size = own.z.slots, own.z.table, own.z.size
     for slot in range(Split.X_SIZE):
         erase(slots.shape[1], slots, slot)
     for slot in range(Param.COUNT):
@@ -108,7 +108,7 @@ def reduce(item: SolverState) -> None:
         if k >= n:
             slots[Slot.POINT, k] += own.ratios[e] * item.y.slots[Slot.POINT, own.merged[e]]
     _split_smooth_part(size, slots, table)
-    value(own.lines, Slot.POINT, Slot.POINT)
+    value(own.z, Slot.POINT, Slot.POINT)
 
 
 @vectorised(lanes=4)
@@ -123,15 +123,15 @@ def _own_pull(slots: Any, target: Any, point: Any) -> None:
 @routine
 def set_pull(item: SolverState, target: int, point: int) -> None:
     own = factored_at(item.factored)
-    slots = own.lines.slots
+    slots = own.z.slots
     rows = array_at(
         np.float64, slots[0, item.x.size :].ctypes.data, slots.shape
     )  # the same slots, from the first row on
-    erase(own.lines.size, slots, Slot.SPARE)
+    erase(own.z.size, slots, Slot.SPARE)
     if item.Q.m:
         multiply(item.Q, slots, Slot.SPARE, slots, point)
     multiply(own.A, rows, Slot.SPARE, slots, point)
-    _own_pull(own.lines.size, slots, target, point)
+    _own_pull(own.z.size, slots, target, point)
     subtract_adjoint(own.A, slots, target, rows, point)
 
 
@@ -172,14 +172,14 @@ def _multipliers(slots: Any, table: Any, point: Any, pull: Any) -> None:
 
 @routine
 def restore(item: SolverState, found: Candidate, source: tuple[int, int, int], target: tuple[int, int]) -> None:
-    """From a point of the lines to one of the given problem, with its slopes."""
+    """From a point of the variables to one of the given problem, with its slopes."""
     own, (m, n), columns, rows = factored_at(item.factored), item.A[:2], item.x.slots, item.y.slots
-    (point, slope, pull), (given, given_slope), slots = source, target, own.lines.slots
+    (point, slope, pull), (given, given_slope), slots = source, target, own.z.slots
     set_pull(item, pull, point)
-    found.x_step, found.y_step, found.x_travel, found.y_travel = measures(own.lines.size, slots, point, slope, pull)
-    _multipliers(own.lines.size, slots, own.lines.table, point, pull)
+    found.x_step, found.y_step, found.x_travel, found.y_travel = measures(own.z.size, slots, point, slope, pull)
+    _multipliers(own.z.size, slots, own.z.table, point, pull)
     erase(m, rows, given)
-    for k in range(own.lines.size):
+    for k in range(own.z.size):
         y = slots[Slot.SPARE, k]
         e = np.int64(slots[Split.UPPER_ROW if y > 0 else Split.LOWER_ROW, k])
         if k < n:

@@ -19,7 +19,6 @@ from ..._native.lanes import clip, vectorised, where
 from ..._native.routines import inlined, routine
 from ..._rules.control import MEAN, NOTHING, Control
 from ..._rules.factor import begin_factored_steps, count_factor
-from ..._rules.finish import widen_aim
 from ..linalg.ldl import factor_system, solve_system
 from ..sides import Side, Slot, assign, chunk_end, prox
 from ..state import Solver, SolverState, factored_at
@@ -28,7 +27,7 @@ from ..terms.pieces import step_pieces
 from .metric import adapt_groups, adapt_weights, first_balance, set_metric, set_scales
 from .reduced import Split, measures, reduce, restore, set_pull, subgradients
 
-# Distances from a kink or bound below this share of the travel since the restart say nothing of a line's weight.
+# Distances from a kink or bound below this share of the travel since the restart say nothing of a variable's weight.
 _LEVEL = 0.03
 
 
@@ -41,9 +40,9 @@ def _copy(target: np.ndarray, source: np.ndarray, size: int) -> None:
 @routine
 def _factor(item: SolverState, c: Control) -> None:
     own = factored_at(item.factored)
-    slots, size, length = own.lines.slots, own.lines.size, len(own.factor)
+    slots, size, length = own.z.slots, own.z.size, len(own.factor)
     set_metric(size, slots, c.balance.value)
-    for k in range(0 if own.lines.is_family else size):
+    for k in range(0 if own.z.is_family else size):
         slots[Split.SAVED, k] = slots[Split.ALSO_SAVED, k] = math.nan
     is_shared = is_known = len(own.shared) > 0 and not c.factor.is_made
     for k in range(size if is_shared else 0):
@@ -72,25 +71,25 @@ def _first_slope(slots: Any, table: Any) -> None:
 
 
 @routine
-def _find_slope(lines: Side, balance: float) -> None:
-    set_metric(lines.size, lines.slots, balance)
-    if not lines.is_family:
-        prox(lines, Slot.POINT, Split.PULL, 1.0)
-    _first_slope(lines.size, lines.slots, lines.table)
+def _find_slope(z: Side, balance: float) -> None:
+    set_metric(z.size, z.slots, balance)
+    if not z.is_family:
+        prox(z, Slot.POINT, Split.PULL, 1.0)
+    _first_slope(z.size, z.slots, z.table)
 
 
 @routine
 def _begin(item: SolverState, c: Control) -> None:
-    lines = factored_at(item.factored).lines
+    z = factored_at(item.factored).z
     reduce(item)
     set_scales(item)
     set_pull(item, Split.PULL, Slot.POINT)
     balance = c.balance.value
-    _find_slope(lines, balance)
+    _find_slope(z, balance)
     if c.work.sweeps == 0:
         balance = first_balance(item)
-        _find_slope(lines, balance)
-    begin_factored_steps(c, balance, *measures(lines.size, lines.slots, Slot.POINT, Slot.SLOPE, Split.PULL)[:2])
+        _find_slope(z, balance)
+    begin_factored_steps(c, balance, *measures(z.size, z.slots, Slot.POINT, Slot.SLOPE, Split.PULL)[:2])
     _factor(item, c)
 
 
@@ -124,13 +123,13 @@ def _close(slots: Any) -> None:
 
 
 @routine
-def _warm_prox(lines: Side) -> None:
+def _warm_prox(z: Side) -> None:
     """`prox` from SPARE along SLOPE. In a group, an equation is begun at its last root."""
-    slots, buffer = lines.slots, lines.buffer
-    for piece in lines.pieces:
+    slots, buffer = z.slots, z.buffer
+    for piece in z.pieces:
         start, is_warm = piece.start, piece.group > 1
         while start < piece.stop:
-            stop, first = chunk_end(lines, piece, start), np.uint64(start)
+            stop, first = chunk_end(z, piece, start), np.uint64(start)
             for k in range(np.uint64(stop - start)):
                 buffer[Buffer.POINT, k], buffer[Buffer.GRADIENT, k] = (
                     slots[Slot.SPARE, first + k],
@@ -141,7 +140,7 @@ def _warm_prox(lines: Side) -> None:
                     slots[Split.SAVED, first + k],
                     slots[Split.ALSO_SAVED, first + k],
                 )
-            step_pieces(lines.pieces, lines.table, start, stop, buffer, is_warm)
+            step_pieces(z.pieces, z.table, start, stop, buffer, is_warm)
             for k in range(np.uint64(stop - start)):
                 slots[Split.SAVED, first + k], slots[Split.ALSO_SAVED, first + k] = (
                     buffer[Buffer.SAVED, k],
@@ -154,23 +153,22 @@ def _warm_prox(lines: Side) -> None:
 @routine
 def take_steps(item: SolverState, c: Control) -> None:
     own = factored_at(item.factored)
-    lines, slots = own.lines, own.lines.slots
+    z, slots = own.z, own.z.slots
     if not c.factor.is_made:
         _begin(item, c)
-        _anchor(lines.size, slots)
+        _anchor(z.size, slots)
     if c.round.left == c.round.sweeps:
-        _open(lines.size, slots)
+        _open(z.size, slots)
     while c.round.left > 0 and c.work.budget > 0:
         solve_system(own.structure, own.factor, slots[Split.STEP], slots[Slot.SPARE])
-        _relax(lines.size, slots)
-        if lines.is_family:
-            prox(lines, Slot.SPARE, Slot.SLOPE, 1.0)
+        _relax(z.size, slots)
+        if z.is_family:
+            prox(z, Slot.SPARE, Slot.SLOPE, 1.0)
         else:
-            _warm_prox(lines)
-        _close(lines.size, slots)
+            _warm_prox(z)
+        _close(z.size, slots)
         c.restart.sweeps, c.work.sweeps, c.work.steps = c.restart.sweeps + 1, c.work.sweeps + 1, c.work.steps + 1
         c.round.left, c.work.budget = c.round.left - 1, c.work.budget - c.round.sweep_cost
-    widen_aim(c)
 
 
 @vectorised(lanes=4)
@@ -181,14 +179,14 @@ def _take_mean(slots: Any) -> None:
 
 @routine
 def show_points(item: SolverState, c: Control) -> None:
-    """Put the last point in POINT and, if it is the rival, the mean in RIVAL. Fill in their steps and travels."""
-    lines = factored_at(item.factored).lines
+    """Put the last point in POINT and, if it is a candidate, the mean in OTHER. Fill in their steps and travels."""
+    z = factored_at(item.factored).z
     restore(item, c.last, (Slot.POINT, Slot.SLOPE, Split.PULL), (Slot.POINT, Slot.SLOPE))
     if c.restart.candidate == MEAN:
-        assign(lines.size, lines.slots, Split.MEAN_POINT, 1 / c.restart.sweeps, Split.TOTAL)
-        assign(lines.size, lines.slots, Split.MEAN_SLOPE, 1 / c.restart.sweeps, Split.TOTAL_SLOPE)
-        prox(lines, Split.MEAN_POINT, Split.MEAN_SLOPE, 1.0)
-        _take_mean(lines.size, lines.slots)
+        assign(z.size, z.slots, Split.MEAN_POINT, 1 / c.restart.sweeps, Split.TOTAL)
+        assign(z.size, z.slots, Split.MEAN_SLOPE, 1 / c.restart.sweeps, Split.TOTAL_SLOPE)
+        prox(z, Split.MEAN_POINT, Split.MEAN_SLOPE, 1.0)
+        _take_mean(z.size, z.slots)
         restore(
             item,
             c.other,
@@ -205,8 +203,8 @@ def _anchor(slots: Any) -> None:
 
 @routine
 def restart_lines(item: SolverState, c: Control) -> None:
-    lines = factored_at(item.factored).lines
-    slots = lines.slots
+    z = factored_at(item.factored).z
+    slots = z.slots
     if c.restart.source == NOTHING:
         return
     if c.restart.source == MEAN:
@@ -215,11 +213,11 @@ def restart_lines(item: SolverState, c: Control) -> None:
             (Slot.SLOPE, Split.MEAN_SLOPE),
             (Split.PULL, Split.MEAN_PULL),
         ):
-            assign(lines.size, slots, target, 1.0, source)
+            assign(z.size, slots, target, 1.0, source)
     if c.balance.needs_metric:
-        x_travel, y_travel = measures(lines.size, slots, Slot.POINT, Slot.SLOPE, Split.PULL)[2:]
-        level = _LEVEL * math.sqrt((c.balance.value * x_travel + y_travel / c.balance.value) / lines.size)
-        adapt_weights(lines.size, slots, lines.table, c.balance.value, level)
-        adapt_groups(lines, c.balance.value, level)
+        x_travel, y_travel = measures(z.size, slots, Slot.POINT, Slot.SLOPE, Split.PULL)[2:]
+        level = _LEVEL * math.sqrt((c.balance.value * x_travel + y_travel / c.balance.value) / z.size)
+        adapt_weights(z.size, slots, z.table, c.balance.value, level)
+        adapt_groups(z, c.balance.value, level)
         _factor(item, c)
-    _anchor(lines.size, slots)
+    _anchor(z.size, slots)

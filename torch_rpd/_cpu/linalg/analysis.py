@@ -1,7 +1,7 @@
 """Where the entries of L lie, in the factor L·D·Lᵀ of [[Q + diagonal, Aᵀ], [A, −diagonal]].
 
 That depends only on the patterns of Q and A, so a batch shares it, and so do calls that follow each other.
-A line is a column of A or, from n on, a row. The first lines of the order have sparse columns of L, and the rest form
+A node is a column of A or, from n on, a row. The first nodes of the order have sparse columns of L, and the rest form
 one dense block.
 """
 
@@ -53,10 +53,10 @@ class Structure(NamedTuple):
     `places` says where in it each stored value of A and then of Q goes.
     """
 
-    lines: IndexTable
+    pivots: IndexTable
     entries: IndexTable
     places: Indices
-    sparse_lines: int
+    sparse_pivots: int
     table_rows: int
     table_columns: int
 
@@ -75,18 +75,18 @@ class Analysis(NamedTuple):
 
 @entry_point
 def _walk_rows(
-    indptr: Indices, indices: Lists, lines: IndexTable, work: IndexTable, entries: IndexTable, stop: int
+    indptr: Indices, indices: Lists, pivots: IndexTable, work: IndexTable, entries: IndexTable, stop: int
 ) -> None:
     """Row j of L is the part of the elimination tree between j and its earlier neighbours. Only columns below `stop`.
 
-    `work` holds the positions of the lines, the tree, marks, and for each column a count or, if there are `entries`
+    `work` holds the positions of the nodes, the tree, marks, and for each column a count or, if there are `entries`
     to fill, its next place.
     """
     position, parent, mark, following = work[0], work[1], work[2], work[3]
     count = 0
     for j in range(len(indptr) - 1):
-        line, parent[j], mark[j], lines[Pivot.ROW_START, j] = lines[Pivot.NODE, j], len(indptr), j, count
-        for place in range(indptr[line], indptr[line + 1]):
+        node, parent[j], mark[j], pivots[Pivot.ROW_START, j] = pivots[Pivot.NODE, j], len(indptr), j, count
+        for place in range(indptr[node], indptr[node + 1]):
             k = np.int64(position[indices[place]])
             while k < j and k < stop and mark[k] != j:
                 if entries.shape[1]:
@@ -98,13 +98,13 @@ def _walk_rows(
                 mark[k], following[k], count = j, following[k] + 1, count + 1
                 parent[k] = j if parent[k] > j else parent[k]
                 k = np.int64(parent[k])
-    lines[Pivot.ROW_START, len(indptr) - 1] = count
+    pivots[Pivot.ROW_START, len(indptr) - 1] = count
 
 
 @entry_point
 def _find_places(first: Lists, second: Lists, positions: Indices, structure: Structure) -> None:
-    """Of the entries between these lines. Q is symmetric, so those on and above its diagonal go to a spare place."""
-    lines, entries, places, sparse, rows, width = structure
+    """Of the entries between these nodes. Q is symmetric, so those on and above its diagonal go to a spare place."""
+    pivots, entries, places, sparse, rows, width = structure
     for k in range(len(first)):
         i, j = np.int64(positions[first[k]]), np.int64(positions[second[k]])
         row, column = (i, j) if i > j else (j, i)
@@ -115,7 +115,7 @@ def _find_places(first: Lists, second: Lists, positions: Indices, structure: Str
         elif column >= sparse:
             places[k] = (Cholesky.FIRST_ROW + row - sparse) * width + column - sparse
         else:
-            low, high = np.int64(lines[Pivot.COLUMN_START, column]), np.int64(lines[Pivot.COLUMN_START, column + 1])
+            low, high = np.int64(pivots[Pivot.COLUMN_START, column]), np.int64(pivots[Pivot.COLUMN_START, column + 1])
             while high - low > 1:
                 middle = (low + high) // 2
                 low, high = (middle, high) if entries[Entry.ROW, middle] <= row else (low, middle)
@@ -123,7 +123,7 @@ def _find_places(first: Lists, second: Lists, positions: Indices, structure: Str
 
 
 def _costs(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of a factorisation and of a solve, for each number of sparse lines. `heights` counts L's entries by column."""
+    """Of a factorisation and of a solve, for each number of sparse pivots. `heights` counts L's entries by column."""
     dense = np.arange(len(heights), -1, -1.0)
     factor, solve = heights * (heights / 2 + _LOOP_COST + 2), 2 * heights
     factor, solve = (np.concatenate([[0], np.cumsum(cost + 2 * _LOOP_COST)]) for cost in (factor, solve))
@@ -146,23 +146,23 @@ def _analysed(A: HostMatrix, Q: HostMatrix | None, most_cost: float) -> Analysis
     order = minimum_degree(graph.indptr, indices, _DENSE_FACTOR_SPEED * most_cost)
     if order is None:
         return None
-    lines, work = np.zeros((4, size + 1), np.uint32), np.zeros((4, size), np.uint32)
-    lines[Pivot.NODE, :-1], work[0, order] = order, np.arange(size)
+    pivots, work = np.zeros((4, size + 1), np.uint32), np.zeros((4, size), np.uint32)
+    pivots[Pivot.NODE, :-1], work[0, order] = order, np.arange(size)
     labels = connected_components(graph, connection="strong")[1]
     leaders = np.empty(labels.max() + 1, np.uint32)
     leaders[labels] = np.arange(size)
-    lines[Pivot.COMPONENT] = leaders[np.append(labels, np.bincount(labels).argmax())]
-    _walk_rows(indptr, indices, lines, work, np.zeros((3, 0), np.uint32), size)
+    pivots[Pivot.COMPONENT] = leaders[np.append(labels, np.bincount(labels).argmax())]
+    _walk_rows(indptr, indices, pivots, work, np.zeros((3, 0), np.uint32), size)
     factor_costs, solve_costs = _costs(work[3].astype(float))
     sparse = int(np.argmin(factor_costs + 10 * solve_costs))
     if factor_costs[sparse] > most_cost:
         return None
     work[3, sparse:] = 0
-    lines[Pivot.COLUMN_START, 1:] = np.cumsum(work[3])
-    entries, work[3] = np.empty((3, lines[Pivot.COLUMN_START, -1]), np.uint32), lines[Pivot.COLUMN_START, :-1]
-    _walk_rows(indptr, indices, lines, work, entries, sparse)
+    pivots[Pivot.COLUMN_START, 1:] = np.cumsum(work[3])
+    entries, work[3] = np.empty((3, pivots[Pivot.COLUMN_START, -1]), np.uint32), pivots[Pivot.COLUMN_START, :-1]
+    _walk_rows(indptr, indices, pivots, work, entries, sparse)
     shape = cholesky.table_shape(size - sparse)
-    structure = Structure(lines, entries, np.empty(len(first), np.uint32), sparse, *shape)
+    structure = Structure(pivots, entries, np.empty(len(first), np.uint32), sparse, *shape)
     _find_places(first, second, work[0], structure)
     length = shape[0] * shape[1] + entries.shape[1] + size + 1
     return Analysis(structure, length + -length % PADDING, factor_costs[sparse], solve_costs[sparse])

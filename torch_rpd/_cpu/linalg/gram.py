@@ -19,6 +19,6 @@ def add_outer_products(
     for row in range(len(weights)):
         start = np.uint64(indptr[row])
         for k in range(start, np.uint64(indptr[row + 1])):
-            line, factor = lower[indices[k]], weights[row] * values[k]
+            target, factor = lower[indices[k]], weights[row] * values[k]
             for other in range(start, k + np.uint64(1)):
-                line[indices[other]] += factor * values[other]
+                target[indices[other]] += factor * values[other]

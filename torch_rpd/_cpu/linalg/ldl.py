@@ -1,7 +1,7 @@
 """The factor L·D·Lᵀ of [[Q + diagonal, Aᵀ], [A, −diagonal]], column by column.
 
 The matrix is quasi-definite, so any order of elimination serves, and each pivot has the sign of its diagonal entry and
-at least its size. A line whose diagonal entry is infinite drops out, and costs almost nothing.
+at least its size. A node whose diagonal entry is infinite drops out, and costs almost nothing.
 """
 
 import math
@@ -35,7 +35,7 @@ def _parts(structure: Structure, factor: np.ndarray) -> tuple[np.ndarray, np.nda
     return (
         table,
         values,
-        array_at(np.float64, start + np.uint64(8 * (rows * width + count)), (structure.lines.shape[1],)),
+        array_at(np.float64, start + np.uint64(8 * (rows * width + count)), (structure.pivots.shape[1],)),
     )
 
 
@@ -71,7 +71,7 @@ def _subtract_column(table: Any, entries: Any, values: Any, first: Any, last: An
 @inlined
 def _starts_supernode(structure: Structure, entry: Any, last: Any) -> bool:
     """Whether this entry of a row and the next three lie in columns that have the same rows from there on."""
-    lines, entries = structure.lines, structure.entries
+    pivots, entries = structure.pivots, structure.entries
     if entry + _FOUR > last:
         return False
     k, other = np.uint64(entries[Entry.COLUMN, entry]), entry + _THREE
@@ -79,9 +79,9 @@ def _starts_supernode(structure: Structure, entry: Any, last: Any) -> bool:
     is_path = entries[Entry.COLUMN, other] == k + _THREE
     for step in (_ONE, _TWO, _THREE):
         is_path = is_path and entries[Entry.COLUMN, entry + step] == k + step
-        is_path = is_path and entries[Entry.ROW, lines[Pivot.COLUMN_START, k + step - _ONE]] == k + step
-    first_rest = lines[Pivot.COLUMN_START, k + _ONE] - entries[Entry.PLACE, entry]
-    return is_path and first_rest == lines[Pivot.COLUMN_START, k + _FOUR] - entries[Entry.PLACE, other]
+        is_path = is_path and entries[Entry.ROW, pivots[Pivot.COLUMN_START, k + step - _ONE]] == k + step
+    first_rest = pivots[Pivot.COLUMN_START, k + _ONE] - entries[Entry.PLACE, entry]
+    return is_path and first_rest == pivots[Pivot.COLUMN_START, k + _FOUR] - entries[Entry.PLACE, other]
 
 
 @inlined
@@ -90,11 +90,11 @@ def _gather_updates(structure: Structure, parts: tuple, j: Any, work: np.ndarray
 
     Until all are done, a column holds its entries of L·D.
     """
-    (table, values, inverses), lines, entries, total, size = parts, structure.lines, structure.entries, 0.0, 0.0
-    entry, last = np.uint64(lines[Pivot.ROW_START, j]), np.uint64(lines[Pivot.ROW_START, j + _ONE])
+    (table, values, inverses), pivots, entries, total, size = parts, structure.pivots, structure.entries, 0.0, 0.0
+    entry, last = np.uint64(pivots[Pivot.ROW_START, j]), np.uint64(pivots[Pivot.ROW_START, j + _ONE])
     while entry < last:
         k, place = np.uint64(entries[Entry.COLUMN, entry]), np.uint64(entries[Entry.PLACE, entry])
-        stop, a = np.uint64(lines[Pivot.COLUMN_START, k + _ONE]), values[place] * inverses[k]
+        stop, a = np.uint64(pivots[Pivot.COLUMN_START, k + _ONE]), values[place] * inverses[k]
         total, size = total + a * values[place], size + abs(a * values[place])
         if stop > place + _LONG and _starts_supernode(structure, entry, last):
             p, q, r = (
@@ -117,8 +117,8 @@ def _gather_updates(structure: Structure, parts: tuple, j: Any, work: np.ndarray
 
 @routine
 def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, factor: Vector, work: Vector) -> None:
-    """`diagonal` is signed, by line. Q has no rows if it is absent."""
-    lines, entries, sparse, size = structure.lines, structure.entries, structure.sparse_lines, A.m + A.n
+    """`diagonal` is signed, by node. Q has no rows if it is absent."""
+    pivots, entries, sparse, size = structure.pivots, structure.entries, structure.sparse_pivots, A.m + A.n
     table, values, inverses = parts = _parts(structure, factor)
     for k in range(len(factor)):
         factor[k] = 0
@@ -129,9 +129,9 @@ def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, 
         scatter(Q, structure.places[A.entries :], factor)
     for j in range(np.uint64(size)):
         own, first, last = (
-            diagonal[lines[Pivot.NODE, j]],
-            lines[Pivot.COLUMN_START, j],
-            lines[Pivot.COLUMN_START, j + _ONE],
+            diagonal[pivots[Pivot.NODE, j]],
+            pivots[Pivot.COLUMN_START, j],
+            pivots[Pivot.COLUMN_START, j + _ONE],
         )
         update, largest = _gather_updates(structure, parts, j, work) if abs(own) < math.inf else (0.0, 0.0)
         pivot, rounding = own + inverses[j] - update, LEAST_PIVOT * (largest + abs(own + inverses[j]))
@@ -145,60 +145,60 @@ def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, 
             k = np.int64(j) - sparse  # type: ignore[assignment]
             table[Cholesky.FIRST_ROW + k, k], table[Cholesky.SIGN, k], table[Cholesky.LEAST, k] = pivot, sign, least
             for i in range(
-                np.int64(j) + 1, size if lines[Pivot.ROW_START, j] < lines[Pivot.ROW_START, j + _ONE] else 0
+                np.int64(j) + 1, size if pivots[Pivot.ROW_START, j] < pivots[Pivot.ROW_START, j + _ONE] else 0
             ):
                 table[Cholesky.FIRST_ROW + i - sparse, k], work[i] = (
                     table[Cholesky.FIRST_ROW + i - sparse, k] + work[i],
                     0,
                 )
     for j in range(np.uint64(sparse)):
-        for place in range(lines[Pivot.COLUMN_START, j], lines[Pivot.COLUMN_START, j + _ONE]):
+        for place in range(pivots[Pivot.COLUMN_START, j], pivots[Pivot.COLUMN_START, j + _ONE]):
             values[place] *= inverses[j]
     factorise(table, size - sparse)
 
 
 @routine
 def solve_system(structure: Structure, factor: Vector, vector: Vector, work: Vector) -> None:
-    """In place, by line. The factor's table is used as scratch, so one thread must own it."""
-    lines, entries, sparse, size = (
-        structure.lines,
+    """In place, by node. The factor's table is used as scratch, so one thread must own it."""
+    pivots, entries, sparse, size = (
+        structure.pivots,
         structure.entries,
-        structure.sparse_lines,
-        structure.lines.shape[1] - 1,
+        structure.sparse_pivots,
+        structure.pivots.shape[1] - 1,
     )
     table, values, inverses = _parts(structure, factor)
     for j in range(size):
-        work[j] = vector[lines[Pivot.NODE, j]]
+        work[j] = vector[pivots[Pivot.NODE, j]]
     for j in range(np.uint64(sparse)):
         _subtract_column(
-            table, entries, values, lines[Pivot.COLUMN_START, j], lines[Pivot.COLUMN_START, j + _ONE], work[j], work
+            table, entries, values, pivots[Pivot.COLUMN_START, j], pivots[Pivot.COLUMN_START, j + _ONE], work[j], work
         )
     if sparse < size:
         for k in range(size - sparse):
             table[Cholesky.VECTOR, k] = work[np.uint64(sparse + k)]
         substitute(table, size - sparse)
         for k in range(size - sparse):
-            work[np.uint64(sparse + k)] = vector[lines[Pivot.NODE, np.uint64(sparse + k)]] = table[Cholesky.VECTOR, k]
+            work[np.uint64(sparse + k)] = vector[pivots[Pivot.NODE, np.uint64(sparse + k)]] = table[Cholesky.VECTOR, k]
     for back in range(sparse):
         j = np.uint64(sparse - 1 - back)  # type: ignore[assignment]
         own, first, last = (
             work[j] * inverses[j],
-            np.uint64(lines[Pivot.COLUMN_START, j]),
-            lines[Pivot.COLUMN_START, j + _ONE],
+            np.uint64(pivots[Pivot.COLUMN_START, j]),
+            pivots[Pivot.COLUMN_START, j + _ONE],
         )
         run = _leading_run(entries, first, last)
         if run > 0:
             own, first = own - _dot(run, table, work[entries[Entry.ROW, first] :], values[first:]), first + run
         for place in range(first, np.uint64(last)):
             own -= values[place] * work[entries[Entry.ROW, place]]
-        work[j] = vector[lines[Pivot.NODE, j]] = own
+        work[j] = vector[pivots[Pivot.NODE, j]] = own
 
 
 @inlined
 def least_pivot(structure: Structure, factor: Vector) -> float:
     """In magnitude; 0 in place of NaN."""
-    (table, _, inverses), sparse, least = _parts(structure, factor), structure.sparse_lines, math.inf
-    for j in range(structure.lines.shape[1] - 1):
+    (table, _, inverses), sparse, least = _parts(structure, factor), structure.sparse_pivots, math.inf
+    for j in range(structure.pivots.shape[1] - 1):
         pivot = 1 / abs(inverses[j]) if j < sparse else 1 / table[Cholesky.INVERSE, j - sparse] ** 2
         least = min(least, pivot if pivot > 0 else 0.0)
     return least

@@ -174,7 +174,7 @@ def _eliminate(nodes: Nodes, lists: Lists, end: int, order: Lists, full: int, mo
 def minimum_degree(indptr: np.ndarray, indices: np.ndarray, most_work: float) -> np.ndarray | None:
     """The nodes of a symmetric graph without loops, in order; None if a factor would take more multiplications."""
     size, degrees = len(indptr) - 1, np.diff(indptr)
-    # A few full lines would make every step slow, and come last in any good order.
+    # A few full rows would make every step slow, and come last in any good order.
     is_full = degrees > 10 * math.sqrt(size)
     full, room = int(np.count_nonzero(is_full)), 2 * len(indices) + 8 * size
     while full**3 / 6 <= most_work:

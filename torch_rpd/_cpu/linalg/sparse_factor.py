@@ -23,7 +23,7 @@ def _solve(structure: Structure, factor: Vector, vector: Vector, work: Vector) -
 
 
 class SparseFactor:
-    """Of [[Q, Aᵀ], [A, 0]] plus a signed `diagonal`. A pivot has the sign and at least the size of its entry of that."""
+    """Of [[Q, Aᵀ], [A, 0]] plus a signed `diagonal`. A pivot has its entry's sign, and at least its size."""
 
     def __init__(self, analysis: Analysis, A: HostMatrix, Q: HostMatrix | None, diagonal: np.ndarray) -> None:
         self.structure, self.factor, self.work = analysis.structure, aligned(analysis.size), np.empty(len(diagonal))

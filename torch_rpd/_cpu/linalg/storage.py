@@ -91,7 +91,7 @@ def _sparse_intercept(dtype: Any, A: Matrix, memory: int) -> tuple:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Storage(Variant):
-    dtype: type
+    dtype: Any
     stored: Callable[..., tuple]
     intercept: Callable[..., Any]
 
@@ -116,7 +116,8 @@ def stored(storage: Storage, A: Matrix) -> tuple:
 @inlined
 def readable(storage: Storage, A: Matrix, memory: int) -> Readable:
     """`memory` is the caller's `row_memory()`."""
-    return Readable(*storage.stored(storage.dtype, A), storage.intercept(storage.dtype, A, memory))
+    values, pattern = storage.stored(storage.dtype, A)
+    return Readable(values, pattern, storage.intercept(storage.dtype, A, memory))
 
 
 @inlined

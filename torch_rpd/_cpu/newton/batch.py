@@ -18,6 +18,7 @@ from ..._rules.newton import POLISHED, WORKING, Attempt, Attempts, begin_item, t
 from ..._rules.rounds import STEP_COST
 from ..linalg import cholesky
 from ..linalg.analysis import NO_STRUCTURE, Analysis, Structure
+from ..linalg.host_matrix import HostMatrix
 from ..linalg.rows import own
 from ..linalg.storage import of_item
 from ..plan import Arrays, HostProblem
@@ -65,7 +66,7 @@ class _SideMemory(NamedTuple):
     buffer: Table
 
 
-class Memory(NamedTuple):
+class FinishMemory(NamedTuple):
     """For one thread: the addresses of `passes`, its own arrays, and a factor for each item or one for itself."""
 
     x: _SideMemory
@@ -111,7 +112,7 @@ def _finish(item: NewtonState, attempts: Attempts) -> None:
 
 @routine
 def _run_item(
-    problem: Arrays, memory: Memory, adjoints: tuple[Adjoint, Adjoint], task: int, tol: float, b: int
+    problem: Arrays, memory: FinishMemory, adjoints: tuple[Adjoint, Adjoint], task: int, tol: float, b: int
 ) -> float:
     """Returns the adjoint's residual. By the factor, one above `tol` leaves no result."""
     (m, n), (x, y, attempts), error = problem.A[:2], memory[:3], 0.0
@@ -121,7 +122,7 @@ def _run_item(
     h = Side(n, problem.h.is_family, problem.h.tables[own(problem.h.tables, b)], x.pieces, x.buffer, x.slots)
     J = Side(m, problem.J.is_family, problem.J.tables[own(problem.J.tables, b)], y.pieces, y.buffer, y.slots)
     factor, bases = memory.factors[b if memory.keeps_factors else 0], address_of(memory.bases)
-    passes = memory.products, memory.gram, bases if memory.bases.lines.shape[1] else 0
+    passes = memory.products, memory.gram, bases if memory.bases.layout.shape[1] else 0
     item = NewtonState(
         A, Q, memory.structure, *passes, h, J, x.table_grad, y.table_grad, memory.order, memory.slots, factor
     )
@@ -152,7 +153,7 @@ def _run_item(
 @entry_point
 def _run_items(
     problem: Arrays,
-    memory: Memory,
+    memory: FinishMemory,
     adjoints: tuple[Adjoint, Adjoint],
     task: int,
     tol: float,
@@ -170,19 +171,21 @@ def _run_items(
 
 
 @inlined
-def point_of(memory: Memory, b: int) -> tuple[np.ndarray, np.ndarray]:
+def point_of(memory: FinishMemory, b: int) -> tuple[np.ndarray, np.ndarray]:
     return memory.x.kept[b, Kept.POINT], memory.y.kept[b, Kept.POINT]
 
 
 @routine
-def finish_item(problem: Arrays, memory: Memory, b: int, start: tuple[Vector, Vector], most: int, eps: float) -> bool:
+def finish_item(
+    problem: Arrays, memory: FinishMemory, b: int, start: tuple[Vector, Vector], most: int, eps: float
+) -> bool:
     """`HostConditions.finish` for one item, from inside the solver's kernel."""
     x, y = point_of(memory, b)
     for kept, given in ((x, start[0]), (y, start[1])):
         for k in range(len(given)):
             kept[k] = given[k]
     begin_item(memory.attempts[b], most, eps)
-    unused = Adjoint(memory.slots, memory.bases.lines[0], memory.factors)
+    unused = Adjoint(memory.slots, memory.bases.layout[0], memory.factors)
     _run_item(problem, memory, (unused, unused), _FINISH, 0.0, b)
     return memory.attempts[b].status == POLISHED
 
@@ -190,7 +193,7 @@ def finish_item(problem: Arrays, memory: Memory, b: int, start: tuple[Vector, Ve
 _EMPTY, _NO_TABLES = np.zeros((0, 0)), np.zeros((0, 0, 0))
 _NO_ADJOINT = Adjoint(_EMPTY, np.zeros(0, np.int64), _NO_TABLES)
 _NO_SIDE = _SideMemory(_NO_TABLES, NO_PIECES, _EMPTY, _EMPTY, _EMPTY)
-NO_MEMORY = Memory(
+NO_MEMORY = FinishMemory(
     _NO_SIDE,
     _NO_SIDE,
     np.zeros(0, Attempt.dtype),
@@ -205,7 +208,7 @@ NO_MEMORY = Memory(
 )
 
 
-class _Part:
+class _FinishPart:
     """What a plan keeps for the finish: each item's point and perhaps its factor, and the memory of idle threads."""
 
     def __init__(self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None) -> None:
@@ -228,9 +231,9 @@ class _Part:
         self.nbytes = sum([array.nbytes for array in (*self.kept, self.attempts, self.factors) if array is not None])
         self.attempt_bytes = self.attempts.view(np.uint8)
 
-    def new_memory(self, problem: HostProblem, is_factored: bool) -> tuple[Memory, np.ndarray, Any]:
+    def new_memory(self, problem: HostProblem, is_factored: bool) -> tuple[FinishMemory, np.ndarray, Any]:
         """For one thread; with the part that must start at 0, and what its records point into."""
-        (m, n), storage, bases, matrices = problem.arrays.A[:2], problem.matrix.storage, NO_BASES, []
+        (m, n), storage, bases, matrices = problem.arrays.A[:2], problem.matrix.storage, NO_BASES, list[HostMatrix]()
         if is_factored and self.patterns is not None:
             bases, matrices = new_bases(problem, self.patterns)
             storage = matrices[0].storage
@@ -247,7 +250,7 @@ class _Part:
             [own[storage].cell for own in (passes.products, passes.squares, passes.gram)],
             np.empty(m, np.uint32),
         )
-        memory = Memory(
+        memory = FinishMemory(
             x,
             y,
             self.attempts,
@@ -276,12 +279,12 @@ class HostConditions:
             problem.quadratic and problem.quadratic.pattern_key,
         )
         self.problem, variant = problem, (keeps_factors, id(analysis and analysis.structure), patterns)
-        self.own = problem.plan.part("finish", variant, lambda: _Part(problem, keeps_factors, analysis))
+        self.own = problem.plan.part("finish", variant, lambda: _FinishPart(problem, keeps_factors, analysis))
         self.own.attempt_bytes.fill(0)
         # Two threads may run backward through one graph.
         self.lock = threading.Lock()
 
-    def with_memory(self, call: Callable[[Memory], int], is_factored: bool = True) -> int:
+    def with_memory(self, call: Callable[[FinishMemory], int], is_factored: bool = True) -> int:
         """The call, with memory that this thread has to itself."""
         idle = self.own.idle[is_factored]
         try:
@@ -326,7 +329,7 @@ class HostConditions:
     def adjoint(
         self, usable: np.ndarray | None, adjoints: tuple[Adjoint, Adjoint], tol: float, has_factor: bool = True
     ) -> np.ndarray | None:
-        """By the factor where that can be trusted, else by MINRES to `tol`. Returns the residuals, unless all are trusted."""
+        """By the factor where that is trusted, else by MINRES to `tol`. Returns the residuals, or None if all are."""
         errors = np.ones(self.problem.count) if usable is None else usable.astype(float)
         if has_factor and not self._run(_BY_FACTOR, errors, adjoints, TRUSTED):
             return None

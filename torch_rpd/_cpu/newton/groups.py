@@ -54,11 +54,11 @@ class Rotated(NamedTuple):
 
 
 class Bases(NamedTuple):
-    """One thread's. The lines are the columns and then the rows. A block's rows are padded to whole vectors."""
+    """One thread's. `layout` has the columns and then the rows. A block's rows are padded to whole vectors."""
 
     A: Rotated
     Q: Rotated
-    lines: Annotated[np.ndarray, Array(np.int64, 2)]
+    layout: Annotated[np.ndarray, Array(np.int64, 2)]
     blocks: Table
     work: Table
 
@@ -76,8 +76,8 @@ def new_bases(host: HostProblem, patterns: list[Pattern]) -> tuple[Bases, list[H
     )
     A, Q, *_ = *[Rotated(M.record, M.values.reshape(-1), *p[1:]) for M, p in zip(matrices, patterns)], _ABSENT
     areas = np.where(sizes > 1, sizes * (sizes + -sizes % 4), 0)
-    lines, work = np.stack([sizes, np.cumsum(areas) - areas]).repeat(sizes, 1), eigen.table_shape(int(sizes.max()))
-    return Bases(A, Q, lines, np.zeros((2, areas.sum())), aligned(*work)), matrices
+    layout, work = np.stack([sizes, np.cumsum(areas) - areas]).repeat(sizes, 1), eigen.table_shape(int(sizes.max()))
+    return Bases(A, Q, layout, np.zeros((2, areas.sum())), aligned(*work)), matrices
 
 
 @inlined
@@ -87,8 +87,8 @@ def _width(group: int) -> int:
 
 @routine
 def _find_jacobians(side: Side, table_grad: Table, bases: int, first: int, index: int) -> None:
-    """Each pass gives one row of every block of this piece. `first` is the side's first line."""
-    lines, blocks, buffer, piece = bases_at(bases).lines, bases_at(bases).blocks, side.buffer, side.pieces[index]
+    """Each pass gives one row of every block of this piece. `first` is the side's first variable."""
+    layout, blocks, buffer, piece = bases_at(bases).layout, bases_at(bases).blocks, side.buffer, side.pieces[index]
     for i in range(piece.group):
         for k in range(piece.start, piece.stop):
             buffer[Buffer.NEXT_GRAD, k] = 0
@@ -96,7 +96,7 @@ def _find_jacobians(side: Side, table_grad: Table, bases: int, first: int, index
             buffer[Buffer.NEXT_GRAD, k] = buffer[Buffer.INVERSE_STEP, k]
         reverse_pieces(side.pieces[index : index + 1], side.table, table_grad, 0, side.size, buffer)
         for start in range(piece.start, piece.stop, piece.group):
-            row = lines[Group.START, first + start] + i * _width(piece.group)
+            row = layout[Group.START, first + start] + i * _width(piece.group)
             for j in range(piece.group):
                 entry = -buffer[Buffer.GRADIENT_GRAD, start + j]
                 blocks[Block.JACOBIAN, row + j] = entry if abs(entry) < math.inf else 0.0
@@ -139,7 +139,7 @@ def find_bases(side: Side, table_grad: Table, bases: int, first: int) -> None:
             _find_jacobians(side, table_grad, bases, first, index)
             for start in range(piece.start, piece.stop, piece.group):
                 shares = slots[Newton.EIGENVALUE][start : start + piece.group]
-                _diagonalise_block(own.blocks, own.lines[Group.START, first + start], own.work, shares)
+                _diagonalise_block(own.blocks, own.layout[Group.START, first + start], own.work, shares)
     assign(side.size, slots, Newton.LAST_RESPONSE, 1.0, Newton.RESPONSE)
 
 
@@ -175,9 +175,9 @@ def _dot(work: Any, row: Any) -> Any:
 
 
 @inlined
-def _rotate(own: Any, line: int, vector: np.ndarray, start: int, stride: int) -> None:
-    """The numbers from `start` on, `stride` apart, into the basis of this line's group."""
-    group, block, vectors = own.lines[Group.SIZE, line], own.lines[Group.START, line], own.blocks[Block.VECTORS]
+def _rotate(own: Any, k: int, vector: np.ndarray, start: int, stride: int) -> None:
+    """The numbers from `start` on, `stride` apart, into the basis of this variable's group."""
+    group, block, vectors = own.layout[Group.SIZE, k], own.layout[Group.START, k], own.blocks[Block.VECTORS]
     erase(group, own.work, Eigen.VALUES)
     for i in range(group):
         entry = vector[np.uint64(start + i * stride)]
@@ -188,8 +188,8 @@ def _rotate(own: Any, line: int, vector: np.ndarray, start: int, stride: int) ->
 
 
 @inlined
-def _rotate_back(own: Any, line: int, vector: np.ndarray, start: int) -> None:
-    group, block, vectors = own.lines[Group.SIZE, line], own.lines[Group.START, line], own.blocks[Block.VECTORS]
+def _rotate_back(own: Any, k: int, vector: np.ndarray, start: int) -> None:
+    group, block, vectors = own.layout[Group.SIZE, k], own.layout[Group.START, k], own.blocks[Block.VECTORS]
     erase(group, own.work, Eigen.VALUES)
     for i in range(group):
         own.work[Eigen.VALUES, i] = vector[start + i]
@@ -219,7 +219,7 @@ def _rotate_matrix(given: Matrix, rotated: Rotated, bases: int, first: int, has_
         start, stop, group = (
             np.int64(rotated.indptr[j]),
             np.int64(rotated.indptr[j + 1]),
-            own.lines[Group.SIZE, first + j],
+            own.layout[Group.SIZE, first + j],
         )
         for place in range(start, stop if group > 1 else 0):
             _rotate(own, first + j, values, place, stop - start)
@@ -227,9 +227,9 @@ def _rotate_matrix(given: Matrix, rotated: Rotated, bases: int, first: int, has_
     place = 0
     while has_column_groups and place < len(values):
         column = np.int64(rotated.indices[place]) if len(rotated.indices) else place % given.n
-        if own.lines[Group.SIZE, column] > 1:
+        if own.layout[Group.SIZE, column] > 1:
             _rotate(own, column, values, place, 1)
-        place += own.lines[Group.SIZE, column]
+        place += own.layout[Group.SIZE, column]
 
 
 @routine

@@ -183,7 +183,7 @@ def average_groups(side: Side, slot: int) -> None:
 
 @routine
 def _rescale(side: Side, factor: float, share: float) -> None:
-    """An empty line is a problem of its own. Its step lets it add about `share` to the squared size."""
+    """An empty row or column is a problem of its own. Its step lets it add about `share` to the squared size."""
     slots, table = side.slots, side.table
     average_groups(side, Slot.METRIC)
     for k in range(side.size):

@@ -30,7 +30,7 @@ class Krylov(Slots):
 
 
 class Gcr(Krylov):
-    """Those of `refinement.py`. DIAGONAL holds a and −b. SCALE weighs a squared residual, and is 0 for a pinned column."""
+    """Those of `refinement.py`. DIAGONAL holds a and −b. SCALE weighs a squared residual; 0 if it is pinned."""
 
     WEIGHT: int  # 1/D and W
     RESIDUAL: int

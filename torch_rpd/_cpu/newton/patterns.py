@@ -1,4 +1,4 @@
-"""The patterns that A and Q have in any bases of the groups: the lines of a group all have each other's entries."""
+"""The patterns that A and Q have in any bases of the groups: a group's rows or columns share their entries."""
 
 import functools
 from typing import NamedTuple
@@ -36,7 +36,7 @@ def groups_of(pieces: tuple[Piece, ...]) -> Groups:
 
 
 def group_sizes(groups: Groups) -> np.ndarray:
-    """Of each group, where a line outside any is one of size 1."""
+    """Of each group, where an entry outside any is one of size 1."""
     return np.repeat([size for _, size in groups], [length // size for length, size in groups]).astype(np.int64)
 
 

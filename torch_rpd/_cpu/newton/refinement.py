@@ -40,7 +40,7 @@ class Factored(NamedTuple):
 
 @routine
 def _spread(system: Factored, source: int, pinned: float) -> None:
-    """From the columns and the free rows to all lines."""
+    """From the columns and the free rows to all columns and rows."""
     slots, n, split = system.slots, system.A.n, split_of(system.A.n)
     assign(n, slots, Gcr.UNPACKED, 1.0, source)
     for j in range(system.A.m):

@@ -43,8 +43,8 @@ Resolved: TypeAlias = tuple[float, float, float]
 def resolve(parameters: Strided, buffer: Strided, group: int, is_warm: bool) -> None:
     """RESULT = `Term.resolve(ARGUMENT, STEP)`.
 
-    If `is_warm`, SAVED and ALSO_SAVED are as the last call for these entries left them, or NaN, and the result may have an
-    error of higher order in its distance from the last. A term with a closed form ignores this.
+    If `is_warm`, SAVED and ALSO_SAVED are as the last call for these entries left them, or NaN, and the result may
+    have an error of higher order in its distance from the last. A term with a closed form ignores this.
     """
 
 
@@ -77,7 +77,7 @@ call_resolve_entry = by_cell(resolve_entry)
 @functools.cache
 def cells_of(kernel: str) -> tuple[int, ...]:
     """Of a term's four functions, and that of its `resolve_entry` or 0."""
-    module, cells = importlib.import_module(f".{kernel}", __name__), []
+    module, cells = importlib.import_module(f".{kernel}", __name__), list[int]()
     for template in (resolve, reverse, value, conjugate, resolve_entry):
         function = getattr(module, template.__name__, None)
         if function is None and template is resolve_entry:

@@ -1,4 +1,4 @@
-"""The conjugate of the cross-entropy, at weight·(π − target). SAVED holds the probabilities π and ALSO_SAVED their logs.
+"""The conjugate of the cross-entropy, at weight·(π − target). SAVED holds π, and ALSO_SAVED its logarithms.
 
 The prox solves log π + c·π = goal − level for the level at which Σπ = 1. RESULT holds the goal meanwhile.
 """

@@ -53,7 +53,7 @@ def _item(batch: Inputs, b: int) -> Inputs:
     return Inputs(values[own(values, b)], *tables, row_steps[own(row_steps, b)], steps[own(steps, b)])
 
 
-def _exchange(packed: np.ndarray, m: int, n: int, scratch: Scratch, gradient: bool, store: bool) -> None:
+def _exchange(packed: np.ndarray, m: int, n: int, scratch: Scratch, gradient: np.bool_, store: np.bool_) -> None:
     """Copy a packed state, or its gradient, into the scratch memory, or with `store` out of it."""
     work, duals, iterate = scratch.work, scratch.duals, scratch.tape[0]
     if gradient:

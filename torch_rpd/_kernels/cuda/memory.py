@@ -13,7 +13,7 @@ issues 1097 and 10924). So every kernel keeps to three rules, whatever the layou
 manual promises that earlier reads and writes have been performed for all threads of the block, and that no later one
 has begun. Kernels are launched with `num_stages=1`, so that no load is fetched an iteration early.
 
-The one atomic is in `scattered.spread`. tests/triton_races.py checks rules 1 and 2 on interpreted runs.
+The one atomic is in `scattered.spread`. tests/helpers/triton_races.py checks rules 1 and 2 on interpreted runs.
 """
 
 from typing import Any, NamedTuple

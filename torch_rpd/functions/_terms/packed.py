@@ -57,6 +57,10 @@ class PackedTerm(NamedTuple):
         return blocks[0] if len(blocks) == 1 else concatenate(blocks)
 
 
+def can_pack(term: Term, size: int) -> bool:
+    return all([bool(part.unwrapped().core.kernel) for part, _, _ in term.parts(size)])
+
+
 def pack(term: Term, size: int) -> PackedTerm | None:
     """None if some part of the term has no kernel."""
     pieces, values = [], []
