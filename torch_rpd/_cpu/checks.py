@@ -23,7 +23,7 @@ from .state import Columns, Rows, Solver, SolverState
 from .terms import call_resolve_entry
 
 
-@vectorised(lanes=4, sums=2)
+@vectorised(sums=2)
 def _distances(slots: Any, point: Any) -> tuple:
     step, travel = slots[Slot.PROX] - slots[point], slots[point] - slots[Solver.ANCHOR]
     return slots[Slot.METRIC] * step * step, slots[Slot.METRIC] * travel * travel
@@ -41,7 +41,7 @@ def warm_prox(item: SolverState, point: int, slope: int, balance: float, is_firs
         )[0]
 
 
-@vectorised(lanes=4, sums=2, maxima=1)
+@vectorised(sums=2, maxima=1)
 def _subtract_gradient(columns: Any, point: Any, slope: Any) -> tuple:
     """WHOLE_SLOPE comes as Qx."""
     x, gradient = columns[point], columns[Columns.WHOLE_SLOPE]
@@ -79,7 +79,7 @@ def _measure_point(item: SolverState, c: Control, found: Candidate, point: int, 
     found.x_step, found.y_step = x_step * w * w, y_step / (w * w)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _mean_of_rows(rows: Any, inverse_time: Any) -> None:
     rows[Slot.SPARE] = -inverse_time * rows[Solver.TOTAL]
     rows[Solver.CANDIDATE] = rows[Slot.POINT] + rows[Slot.SPARE]
@@ -168,24 +168,24 @@ def offer(item: SolverState, c: Control, point: tuple[Vector, Vector]) -> bool:
     return True
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _floor_metric(columns: Any, h: Any, balance: Any) -> None:
     columns[Slot.METRIC] = metric = larger(columns[Columns.SCALE], h[Param.CURVATURE] / balance)
     columns[Slot.SPARE] = where(metric > 0, 1 / metric, 0)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _take_metric(rows: Any) -> None:
     rows[Slot.METRIC] = where(rows[Slot.SPARE] > 0, rows[Slot.SPARE], rows[Slot.METRIC])  # any step suits an empty row
 
 
-@vectorised(lanes=4, sums=1)
+@vectorised(sums=1)
 def _movement(rows: Any) -> Any:
     move = rows[Slot.SLOPE] - rows[Rows.EARLIER_IMAGE]
     return where(rows[Slot.METRIC] > 0, move * move / rows[Slot.METRIC], 0)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _mark_family(rows: Any, J: Any, typical: Any, margin: Any) -> None:
     """SPARE > 0 where <A_j, x> lies deeper inside ∂J_j(y_j) than it is likely to move."""
     y, kink = rows[Slot.POINT], J[Param.KINK]
@@ -196,13 +196,13 @@ def _mark_family(rows: Any, J: Any, typical: Any, margin: Any) -> None:
     rows[Slot.SPARE] = depth * abs(depth) - squared_allowance(move, rows[Slot.METRIC], typical, margin)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _pose_trial(rows: Any, typical: Any, margin: Any, sign: Any) -> None:
     reach = squared_allowance(rows[Slot.SLOPE] - rows[Rows.EARLIER_IMAGE], rows[Slot.METRIC], typical, margin).sqrt()
     rows[Solver.CANDIDATE_SLOPE] = rows[Slot.SLOPE] + sign * where(rows[Slot.SLOPE] < 0, -reach, reach)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _mark_unmoved(rows: Any, balance: Any, level: Any) -> None:
     rounding = level * (abs(rows[Slot.POINT]) + abs(rows[Solver.CANDIDATE_SLOPE]) * balance / rows[Slot.METRIC])
     rows[Slot.SPARE] = where(abs(rows[Slot.PROX] - rows[Slot.POINT]) <= rounding, rows[Slot.SPARE], 0)

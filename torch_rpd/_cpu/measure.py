@@ -41,7 +41,7 @@ def error_of(fields: Fields) -> float:
     return max(max(fields[3], fields[4]), fields[5]) if fields[3] + fields[4] + fields[5] < INF else INF
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _perturb(slots: Any, source: Any, level: Any, plain: Any, by_norm: Any) -> None:
     v, inverse_norm = slots[source], slots[Slot.INVERSE_NORM]
     size = where(inverse_norm > 0, by_norm / inverse_norm, 0) + where(abs(inverse_norm) > 0, plain, 0)
@@ -64,19 +64,19 @@ def certify(
     return _fields(x, y, x, y, noise if 0 < noise < INF else 0.0, known)
 
 
-@vectorised(lanes=4, sums=2)
+@vectorised(sums=2)
 def _signed_sums(rows: Any, point: Any) -> tuple:
     terms = rows[Rows.FREE_COLUMN] * rows[point]
     return larger(terms, terms.zero()), larger(-terms, terms.zero())
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _shrink_by_sign(rows: Any, point: Any, positive: Any, negative: Any) -> None:
     terms = rows[Rows.FREE_COLUMN] * rows[point]
     rows[Slot.SPARE] = rows[point] * where(terms > 0, positive, where(terms < 0, negative, 1))
 
 
-@vectorised(lanes=4, maxima=1)
+@vectorised(maxima=1)
 def _overshoot(columns: Any) -> Any:
     return where(abs(columns[Slot.INSIDE]) > 0, columns[Slot.SPARE] / columns[Slot.INSIDE], 0)
 

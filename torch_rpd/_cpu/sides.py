@@ -47,13 +47,13 @@ class Side(NamedTuple):
     slots: Table
 
 
-@vectorised(lanes=4)
+@vectorised()
 def assign(slots: Any, target: Any, factor: Any, source: Any) -> None:
     """slots[target] = factor·slots[source]."""
     slots[target] = factor * slots[source]
 
 
-@vectorised(lanes=4)
+@vectorised()
 def erase(slots: Any, slot: Any) -> None:
     slots[slot] = slots[slot].zero()
 
@@ -94,7 +94,7 @@ def _tilted_value(table: Any, v: Lanes, tilt: Any) -> Lanes:
     return (where(abs(slope) < INF, slope, 0) - tilt + 0.5 * table[Param.CURVATURE] * away) * away + table[Param.OFFSET]
 
 
-@vectorised(lanes=4, sums=1)
+@vectorised(sums=1)
 def _family_value(table: Any, slots: Any, target: Any, point: Any) -> Any:
     lower = larger(table[Param.LOWER], where(table[Param.LEFT] <= -INF, table[Param.KINK], -INF))
     upper = -larger(-table[Param.UPPER], where(table[Param.RIGHT] >= INF, -table[Param.KINK], -INF))
@@ -102,7 +102,7 @@ def _family_value(table: Any, slots: Any, target: Any, point: Any) -> Any:
     return _tilted_value(table, v, 0)
 
 
-@vectorised(lanes=4, sums=1)
+@vectorised(sums=1)
 def _family_conjugate(table: Any, slots: Any, slope: Any) -> Any:
     left, right, curvature, lower, upper = (
         table[slot] for slot in (Param.LEFT, Param.RIGHT, Param.CURVATURE, Param.LOWER, Param.UPPER)
@@ -115,7 +115,7 @@ def _family_conjugate(table: Any, slots: Any, slope: Any) -> Any:
     return inside * table[Param.KINK] - _tilted_value(table, best, inside)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _family_prox(table: Any, slots: Any, point: Any, slope: Any, balance: Any) -> None:
     t, kink = balance * where(slots[Slot.METRIC] > 0, slots[Slot.METRIC], 1), table[Param.KINK]
     pull = t * (slots[point] - kink) + slots[slope]
@@ -148,7 +148,7 @@ def prox(side: Side, point: int, slope: int, balance: float) -> None:
         over_chunks(side, _STEP, Slot.PROX, point, slope, balance)
 
 
-@vectorised(lanes=4, sums=4, maxima=2)
+@vectorised(sums=4, maxima=2)
 def _sums(slots: Any, point: Any, slope: Any) -> tuple:
     v, inside, inverse_norm = slots[point], slots[Slot.INSIDE], slots[Slot.INVERSE_NORM]
     move = inside - slots[slope]
@@ -157,7 +157,7 @@ def _sums(slots: Any, point: Any, slope: Any) -> tuple:
     return *totals, abs(move * inverse_norm), abs(inside * inverse_norm)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _family_snap(table: Any, slots: Any, point: Any, slope: Any, room: Any) -> None:
     """PROX = `Term.snapped`."""
     away, curvature, given = slots[point] - table[Param.KINK], table[Param.CURVATURE], slots[slope]

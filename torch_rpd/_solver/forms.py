@@ -4,16 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cpu.linalg.host_matrix import column_counts
+from .._cpu.linalg.host_matrix import transposed_pattern, without_empty_columns
 from .._formulas.status import RUNNING, Status
 from .._problem.measure import certify
 from .._problem.options import Options
 from .._problem.packed import Packed, pack_with_quadratic
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome
-from .._support.tensors import Start, Value, as_array, is_number
+from .._support.tensors import Start, Value, as_array, is_number, to_numpy
 from ..functions._terms import Family
-from ..operators._convert import as_operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .centering import centering_of
@@ -40,28 +39,32 @@ def _packed(saddle: Saddle) -> Packed:
     return packed
 
 
-def occupied_columns(saddle: Saddle) -> Tensor | None:
-    """Those of a very wide sparse matrix, such as one of hashed features, if x is 0 on the others."""
+def _has_empty_columns(saddle: Saddle) -> bool:
+    """A very wide sparse matrix, such as one of hashed features, with an h that leaves x at 0 on them."""
     A, h, n = saddle.A, saddle.h, saddle.A.shape[1]
     if not isinstance(A, Sparse) or A.batch_shape or n < _FEWEST_COLUMNS or not 0 < len(A.values) < _FEW_ENTRIES * n:
-        return None
+        return False
     if not isinstance(h, Family) or not (is_number(h.kink, 0.0) and is_number(h.offset, 0.0) and h.is_unbounded()):
-        return None
-    is_least_at_zero = torch.as_tensor(h.left <= 0).all() and torch.as_tensor(h.right >= 0).all()
-    return torch.from_numpy(np.flatnonzero(column_counts(as_array(A.indices), n))) if is_least_at_zero else None
+        return False
+    return _holds(h.left <= 0) and _holds(h.right >= 0)
 
 
-def _narrowed(saddle: Saddle, kept: Tensor) -> Saddle:
+def _holds(condition: Tensor | bool) -> bool:
+    return condition if isinstance(condition, bool) else bool(to_numpy(condition).all())
+
+
+def _narrowed(saddle: Saddle) -> tuple[Saddle, Tensor]:
+    """Without the empty columns, and the numbers of the others."""
     A, n = saddle.A, saddle.A.shape[1]
     assert isinstance(A, Sparse)
-    places = np.empty(n, np.int32)
-    places[kept.numpy()] = np.arange(len(kept))
+    columns, indices = without_empty_columns(as_array(A.indices).view(np.uint32), n)
+    kept = torch.from_numpy(columns)
 
     def narrowed(value: Value) -> Value:
         return value[..., kept] if isinstance(value, Tensor) and value.shape[-1:] == (n,) else value
 
-    A = Sparse(A.values, A.indptr, torch.from_numpy(places.take(as_array(A.indices))), len(kept))
-    return saddle._replace(A=A, h=saddle.h.rebuilt(tuple(map(narrowed, saddle.h.parameters))))
+    A = Sparse(A.values, A.indptr, torch.from_numpy(indices.view(np.int32)), len(kept))
+    return saddle._replace(A=A, h=saddle.h.rebuilt(tuple(map(narrowed, saddle.h.parameters)))), kept
 
 
 def suits_the_dual(saddle: Saddle, packed: Packed) -> bool:
@@ -79,7 +82,7 @@ def suits_the_dual(saddle: Saddle, packed: Packed) -> bool:
     if h.is_quadratic() or any([piece.group > max(n // _FEWEST_GROUPS, 1) for piece in packed.h.pieces]):
         return False
     if J.is_quadratic():
-        return bool(torch.as_tensor(J.quadratic_part() > 0).all())
+        return _holds(J.quadratic_part() > 0)
     if n < max(_LEAST_WIDTH * m, _FEWEST_COLUMNS):
         return False
     # Factored steps serve constraints better, and without kinks no entry stays 0.
@@ -90,8 +93,13 @@ def suits_the_dual(saddle: Saddle, packed: Packed) -> bool:
 
 def _dual_of(saddle: Saddle) -> Saddle:
     A = saddle.A
-    transposed = as_operator("A", -A.to_scipy().T.tocsr())[0] if isinstance(A, Sparse) else Dense(-A._tensors()[0].mT)
-    return saddle._replace(A=transposed, h=saddle.J, J=saddle.h)
+    if not isinstance(A, Sparse):
+        return saddle._replace(A=Dense(-A._tensors()[0].mT), h=saddle.J, J=saddle.h)
+    pattern = as_array(A.indptr).view(np.uint64), as_array(A.indices).view(np.uint32)
+    indptr, indices, places = transposed_pattern(*pattern, A.shape[1])
+    values = to_numpy(A.values).take(places)
+    parts = map(torch.from_numpy, (np.negative(values, out=values), indptr.view(np.int64), indices.view(np.int32)))
+    return saddle._replace(A=Sparse(*parts, A.shape[0]), h=saddle.J, J=saddle.h)  # type: ignore[call-arg, arg-type]
 
 
 class FormedRun:
@@ -104,27 +112,21 @@ class FormedRun:
             saddle, start = self.centering.saddle, start and (self.centering.moved(start[0], 1), start[1])
             packed = packed and _packed(saddle)
         self.given, self.saddle, self.options, self.seed, self.is_on_dual = saddle, saddle, options, seed, False
-        self.kept = None if packed is None or options.has_fixed_blocks else occupied_columns(saddle)
+        self.kept: Tensor | None = None
         if packed is None:
             self.run = begin_run(saddle, None, start, options, seed)
             return
-        if self.kept is not None:
-            self.saddle, start = _narrowed(saddle, self.kept), start and (start[0][..., self.kept], start[1])
-            packed = _packed(self.saddle)
+        if not options.has_fixed_blocks and _has_empty_columns(saddle):
+            self.saddle, self.kept = _narrowed(saddle)
+            packed, start = _packed(self.saddle), start and (start[0][..., self.kept], start[1])
         # A start goes to the finish first, if that is wanted.
         is_for_finish = start is not None and (options.prefers_polish or options.polish or options.wants_gradient)
         may_turn = options.max_epochs >= 10 and not (options.has_fixed_blocks or is_for_finish)
         self.packed, self.is_on_dual = packed, may_turn and suits_the_dual(self.saddle, packed)
         if self.is_on_dual:
-            dual, limits = _dual_of(self.saddle), (_TIGHTER * options.tol, options.max_epochs // 2)
-            self.run = begin_run(
-                dual,
-                _packed(dual),
-                start and (start[1], start[0]),
-                options._replace(tol=limits[0], max_epochs=limits[1], polish=False, is_warm=False),
-                seed,
-                True,
-            )
+            dual, tol, epochs = _dual_of(self.saddle), _TIGHTER * options.tol, options.max_epochs // 2
+            options = options._replace(tol=tol, max_epochs=epochs, polish=False, is_warm=False)
+            self.run = begin_run(dual, _packed(dual), start and (start[1], start[0]), options, seed, is_dual=True)
         else:
             self._begin(start)
 

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .tensors import Shape, Value, broadcast, from_numpy, is_on_device, is_readable, to_numpy
+from .._cpu.finite import is_finite
+from .internals import has_dispatch_modes
+from .tensors import EPS, Shape, Value, broadcast, from_numpy, is_on_device, is_readable, to_numpy
 
-_QUICKER_IN_NUMPY = 2**17
 Result = TypeVar("Result")
 
 
@@ -142,9 +143,9 @@ def screen(name: str, value: Value, item_dims: int, allowed: float | None = None
 
 
 def _is_surely_finite(value: Tensor) -> bool:
-    """A sum takes one pass and no temporary; its overflow only sends the caller to the exact check."""
-    if value.numel() <= _QUICKER_IN_NUMPY:
-        return 0 not in np.isfinite(to_numpy(value)).tobytes()  # `all` takes longer to call
+    if value.dtype in EPS and value.is_contiguous() and not has_dispatch_modes() and (start := value.data_ptr()):
+        return is_finite(start, value.numel(), value.itemsize)
+    # A sum takes one pass and no temporary; its overflow only sends the caller to the exact check.
     return not value.is_floating_point() or math.isfinite(value.detach().sum().item())
 
 

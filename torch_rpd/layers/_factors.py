@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._support.internals import assert_in_graph, unwrapped
 from .._support.modes import is_transformed, plain_tensors
-from .._support.tensors import divide, is_readable
+from .._support.tensors import divide, is_readable, to_numpy
 from ..operators._semidefinite import INDEFINITE_BY_ROUNDING
 
 
@@ -28,6 +28,9 @@ def _noise_level(dtype: torch.dtype) -> float:
 def definite_factor(Q: Tensor, given_dtype: torch.dtype) -> Tensor | None:
     """L with Q = LLᵀ, or None unless every Q of the batch is safely positive definite."""
     L, failure = torch.linalg.cholesky_ex(Q)
+    if is_readable(L):  # NumPy's calls cost less
+        roots, entries = to_numpy(L).diagonal(0, -2, -1), to_numpy(Q).diagonal(0, -2, -1)
+        return None if to_numpy(failure).any() or (roots * roots < _noise_level(given_dtype) * entries).any() else L
     pivots, diagonal = L.detach().diagonal(0, -2, -1), Q.detach().diagonal(0, -2, -1)
     singular = (failure != 0) | (pivots * pivots < _noise_level(given_dtype) * diagonal).any(-1)
     if not torch.compiler.is_compiling():

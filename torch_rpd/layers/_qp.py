@@ -22,12 +22,14 @@ from ._base import Layer, Restated, UnitQuadratic
 from ._equalities import project_within_equalities
 from ._factors import mapped
 from ._inputs import Inputs, promoted_dtype
-from ._qp_forms import diagonal_form, factored_form, following, has_zeros_to_use, sparse_form
+from ._qp_forms import diagonal_form, direct_form, factored_form, following, has_zeros_to_use
 
 # Factorising Q and differentiating the factor holds about this many matrices of its size.
 _WORKING_COPIES = 8
 # Off the CPU, a sparse Q up to this size is made dense, since its factor saves more steps than it costs.
 _MOST_DENSE = 4096
+# On the CPU, a change of so few variables costs more in torch calls than it saves in steps.
+_MOST_UNFACTORED = 24
 
 
 def _is_sparse(given: Any) -> bool:
@@ -67,10 +69,6 @@ def _is_eager(Q: Any, q: Any) -> bool:
     if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
         return False
     return not isinstance(q, Tensor) or is_readable(q) or (_is_sparse(Q) and Q.shape[-1] > _MOST_DENSE)
-
-
-def _TMP(*a):
-    return False
 
 
 def _is_absent(given: Any) -> bool:
@@ -172,8 +170,9 @@ class QPLayer(Layer):
         m = rows.shape[0]
         with full_precision(q.device):
             form = diagonal_form(Q, q, rows) if self.tol is not None else None
-            if form is None and uses_zeros and (_TMP(Q, rows, inputs) or has_zeros_to_use(Q) or has_zeros_to_use(rows)):
-                form = sparse_form(Q, q, rows, given_dtype)
+            is_small = n <= _MOST_UNFACTORED and q.is_cpu and not self.semidefinite
+            if form is None and uses_zeros and (is_small or has_zeros_to_use(Q) or has_zeros_to_use(rows)):
+                form = direct_form(Q, q, rows, given_dtype)
             form = form or factored_form(Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol))
             f = _bounds(constraints, q, form.rows.shape[0] - m)
             problem, layer = inputs.problem(form.rows, f, form.h), self.unrolled

@@ -72,7 +72,7 @@ class _DiagonalQuadratic(BuiltIn):
         return Family(q, q, diagonal)
 
 
-def sparse_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse, given_dtype: torch.dtype) -> Form:
+def direct_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse, given_dtype: torch.dtype) -> Form:
     """With Q as it is. A change of variables would fill the rows, and a factor of Q has more entries than Q."""
     matrix = Symmetriser(Q)(Q.values.to(q.dtype)) if isinstance(Q, Sparse) else _symmetric(Q.values, q.dtype)
     if isinstance(matrix, Dense) and not has_zeros_to_use(matrix):

@@ -47,7 +47,7 @@ def _balanced(slots: Any, balance: Any) -> Any:
     return where(slots[Split.SCALE] > 0, slots[Split.SCALE] * where(slots[Split.SIGN] > 0, balance, 1 / balance), 1)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def set_metric(slots: Any, balance: Any) -> None:
     slots[Slot.METRIC] = metric = slots[Split.WEIGHT] * _balanced(slots, balance)
     slots[Split.STEP] = slots[Split.SIGN] * (metric + slots[Split.OWN_CURVATURE])
@@ -131,7 +131,7 @@ def first_balance(item: SolverState) -> float:
     return balance
 
 
-@vectorised(lanes=4)
+@vectorised()
 def adapt_weights(slots: Any, table: Any, balance: Any, level: Any) -> None:
     """High for a variable that g holds deep in a kink or bound, and low for one that is far from any."""
     z, g, root, weight = slots[Slot.POINT], slots[Slot.SLOPE], _balanced(slots, balance).sqrt(), slots[Split.WEIGHT]

@@ -61,7 +61,7 @@ _RELAXATION = 1.6
 _FREE_WEIGHT = 1e-4
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _split_smooth_part(slots: Any, table: Any) -> None:
     is_family = slots[Split.IS_FAMILY] > 0
     is_linear = is_family & (table[Param.LEFT] >= table[Param.RIGHT])
@@ -111,7 +111,7 @@ def reduce(item: SolverState) -> None:
     value(own.z, Slot.POINT, Slot.POINT)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _own_pull(slots: Any, target: Any, point: Any) -> None:
     slots[target] = (
         -slots[Split.TILT]
@@ -142,7 +142,7 @@ def subgradients(slots: Any, table: Any, z: Any) -> tuple:
     )
 
 
-@vectorised(lanes=4, sums=4)
+@vectorised(sums=4)
 def measures(slots: Any, point: Any, slope: Any, pull: Any) -> tuple:
     """The last four fields of a `Candidate`. A row's g moves as x does, and a column's as y does."""
     is_column, inverse = slots[Split.SIGN] > 0, where(slots[Split.SCALE] > 0, 1 / slots[Split.SCALE], 0)
@@ -160,7 +160,7 @@ def measures(slots: Any, point: Any, slope: Any, pull: Any) -> tuple:
     )
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _multipliers(slots: Any, table: Any, point: Any, pull: Any) -> None:
     """SPARE = a row's y, or what the bounds of a column have to bear."""
     z = slots[point]

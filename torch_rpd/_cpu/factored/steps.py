@@ -57,7 +57,7 @@ def _factor(item: SolverState, c: Control) -> None:
     count_factor(c)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _first_slope(slots: Any, table: Any) -> None:
     """The subgradient nearest to the pull. Outside the scalar family, a proximal step finds one."""
     z = slots[Slot.POINT]
@@ -97,20 +97,20 @@ def _pose(slots: Any, z: Any, g: Any) -> None:
     slots[Split.STEP] = slots[Split.SIGN] * (slots[Slot.METRIC] * (z - slots[Split.BASE]) + (slots[Split.PULL] - g))
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _open(slots: Any) -> None:
     slots[Split.BASE] = slots[Slot.POINT]
     _pose(slots, slots[Slot.POINT], slots[Slot.SLOPE])
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _relax(slots: Any) -> None:
     slots[Slot.SPARE] = slots[Slot.POINT] + slots[Split.RELAXATION] * (
         slots[Split.STEP] + (slots[Split.BASE] - slots[Slot.POINT])
     )
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _close(slots: Any) -> None:
     z, g = slots[Slot.PROX], slots[Slot.SLOPE] + slots[Slot.METRIC] * (slots[Slot.SPARE] - slots[Slot.PROX])
     slots[Slot.POINT], slots[Slot.SLOPE], slots[Split.TOTAL], slots[Split.TOTAL_SLOPE] = (
@@ -171,7 +171,7 @@ def take_steps(item: SolverState, c: Control) -> None:
         c.round.left, c.work.budget = c.round.left - 1, c.work.budget - c.round.sweep_cost
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _take_mean(slots: Any) -> None:
     slots[Split.MEAN_SLOPE] += slots[Slot.METRIC] * (slots[Split.MEAN_POINT] - slots[Slot.PROX])
     slots[Split.MEAN_POINT] = slots[Slot.PROX]
@@ -195,7 +195,7 @@ def show_points(item: SolverState, c: Control) -> None:
         )
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _anchor(slots: Any) -> None:
     slots[Split.ANCHOR], slots[Split.ANCHOR_SLOPE] = slots[Slot.POINT], slots[Slot.SLOPE]
     slots[Split.TOTAL] = slots[Split.TOTAL_SLOPE] = slots[Slot.POINT].zero()

@@ -115,3 +115,45 @@ def count_columns(indices: Indices, counts: Vector) -> None:
 def column_counts(indices: np.ndarray, columns: int) -> np.ndarray:
     count_columns(np.ascontiguousarray(indices).view(np.uint32), counts := np.zeros(columns))
     return counts
+
+
+@entry_point
+def _number_columns(indices: Indices, numbers: Indices, kept: Integers, renumbered: Indices) -> int:
+    for column in indices:
+        numbers[column] = 1
+    count = 0
+    for column in range(len(numbers)):
+        kept[count], numbers[column], count = column, count, count + np.int64(numbers[column])
+    for k in range(len(indices)):
+        renumbered[k] = numbers[indices[k]]
+    return count
+
+
+def without_empty_columns(indices: np.ndarray, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """The columns that have an entry, and the indices into those."""
+    kept, renumbered = np.empty(min(columns, len(indices) + 1), np.int64), np.empty_like(indices)
+    return kept[: _number_columns(indices, np.zeros(columns, np.uint32), kept, renumbered)], renumbered
+
+
+@entry_point
+def _transpose(indptr: Pointers, indices: Indices, starts: Pointers, rows: Indices, places: Integers) -> None:
+    """`starts` has two entries more than there are columns, all 0."""
+    for k in range(indptr[-1]):
+        starts[indices[k] + 2] += 1
+    for column in range(2, len(starts)):
+        starts[column] += starts[column - 1]
+    for j in range(len(indptr) - 1):
+        for k in range(indptr[j], indptr[j + 1]):
+            place = starts[indices[k] + 1]
+            starts[indices[k] + 1], rows[place], places[place] = place + np.uint64(1), j, k
+
+
+def transposed_pattern(indptr: np.ndarray, indices: np.ndarray, columns: int) -> tuple[np.ndarray, ...]:
+    """Its indptr and indices, and the place that each of its entries has in the given one."""
+    starts, rows, places = (
+        np.zeros(columns + 2, np.uint64),
+        np.empty(indptr[-1], np.uint32),
+        np.empty(indptr[-1], np.int64),
+    )
+    _transpose(indptr, indices, starts, rows, places)
+    return starts[:-1], rows, places

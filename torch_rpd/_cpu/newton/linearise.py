@@ -101,7 +101,7 @@ def linearise_pieces(side: Side, table_grad: Table, slope: int, factor: float) -
             slots[Newton.CURVATURE, k], slots[Newton.RESPONSE, k] = curvature if abs(share) > FLAT else PINNED, share
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _linearise_family(slots: Any, table: Any, slope: Any, factor: Any) -> None:
     t, kink, curvature = (
         where(slots[Slot.METRIC] > 0, factor * slots[Slot.METRIC], 1),
@@ -146,7 +146,7 @@ def set_slopes(A: Matrix, Q: Matrix, columns: Table, rows: Table, target: int, s
     subtract_adjoint(A, columns, target, rows, source)
 
 
-@vectorised(lanes=4, sums=3)
+@vectorised(sums=3)
 def _column_sizes(slots: Any, table: Any, curvature: Any) -> tuple:
     size = larger(abs(slots[Slot.POINT]), LEAST_SIZE * abs(slots[Slot.POINT] - table[Param.KINK]))
     return (
@@ -156,7 +156,7 @@ def _column_sizes(slots: Any, table: Any, curvature: Any) -> tuple:
     )
 
 
-@vectorised(lanes=4, sums=1)
+@vectorised(sums=1)
 def _row_sizes(slots: Any, table: Any, least: Any) -> Any:
     width, by_curvature = table[Param.UPPER] - table[Param.LOWER], abs(table[Param.LEFT]) / table[Param.CURVATURE]
     reach = where(by_curvature < width, by_curvature, width)
@@ -164,7 +164,7 @@ def _row_sizes(slots: Any, table: Any, least: Any) -> Any:
     return slots[Slot.METRIC] * size * size
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _invert(slots: Any) -> None:
     slots[Slot.SPARE] = where(slots[Slot.METRIC] > 0, 1 / slots[Slot.METRIC], 0)
 

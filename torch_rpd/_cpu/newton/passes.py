@@ -80,7 +80,7 @@ def _weigh(slots: Any, target: Any, weights: Any) -> None:
     slots[target] *= slots[weights]
 
 
-@vectorised(lanes=4, sums=4)
+@vectorised(sums=4)
 def _four_dots(slots: Any, row: Any) -> tuple:
     entries = row[...]
     return tuple([entries * slots[Gcr.GATHERED + r] for r in range(4)])

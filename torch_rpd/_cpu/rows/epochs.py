@@ -39,19 +39,19 @@ _CACHED = 2**15
 _EPOCHS_BETWEEN_REFRESHES = 128
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _enter_lazy(work: Any, columns: Any, h: Any, inverse_ridge: Any) -> None:
     work[Epoch.V] = h[Param.KINK] + (columns[Slot.SLOPE] - h[Param.RIGHT]) * inverse_ridge
     work[Epoch.U] = columns[Slot.POINT] - work[Epoch.V]
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _leave_lazy(work: Any, columns: Any, h: Any, ridge: Any) -> None:
     columns[Slot.SLOPE] = h[Param.RIGHT] + ridge * (work[Epoch.V] - h[Param.KINK])
     columns[Slot.POINT] = work[Epoch.V] + work[Epoch.U]
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _close_lazy_epoch(work: Any, columns: Any, sigma: Any) -> None:
     work[Epoch.U] *= sigma
     columns[Solver.TOTAL] += work[Epoch.V] + work[Epoch.U]
@@ -65,17 +65,17 @@ def _enter_full(work: Any, columns: Any, h: Any, balance: Any) -> None:
     work[Epoch.RESPONSE] = where(columns[Slot.METRIC] > 0, -1 / (balance * columns[Slot.METRIC]), 0)
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _leave_full(work: Any, columns: Any) -> None:
     columns[Slot.SLOPE] = -work[Work.Z]
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _close_epoch(columns: Any) -> None:
     columns[Solver.TOTAL] += columns[Slot.POINT]
 
 
-@vectorised(lanes=4)
+@vectorised()
 def _extrapolate(columns: Any, q: Any) -> None:
     columns[Slot.POINT], columns[Slot.X_BAR] = (
         columns[Slot.PROX],
