@@ -15,7 +15,7 @@ from .._native.routines import inlined, routine
 from .._rules.control import LAST, MEAN, NOTHING, Candidate, Control, Controls
 from .._rules.stopping import is_acceptable
 from .._rules.working_set import UNMOVED, squared_allowance
-from .factored.steps import restart_lines, show_points
+from .factored.steps import restart_factored, show_points
 from .linalg.matrix import multiply, multiply_pair, multiply_squares, subtract_adjoint
 from .measure import Fields, both_sums, certify, error_of, repaired
 from .sides import Slot, assign, erase, prox, value
@@ -254,7 +254,7 @@ def restart(item: SolverState, controls: Controls) -> None:
     if c.factor.is_used:
         c.working_set.size, c.working_set.share = 1, 1.0
         if c.factor.is_made:
-            restart_lines(item, c)
+            restart_factored(item, c)
         return
     if c.balance.needs_metric:
         _floor_metric(item.x.size, item.x.slots, item.x.table, c.balance.value)

@@ -7,6 +7,8 @@ import numpy as np
 from .._native import threads
 from .._native.routines import array_at, entry_point, inlined
 
+_WORTH_THREADS = 2**20
+
 
 @inlined
 def _all_finite(values: Any) -> bool:
@@ -25,8 +27,7 @@ def _is_finite(start: int, count: int, is_single: bool) -> bool:
 
 def is_finite(start: int, count: int, size: int) -> bool:
     """Of `count` floats of `size` bytes, from this address on."""
-
-    def task(first: int, last: int) -> bool:
-        return _is_finite(start + size * first, last - first, size == 4)
-
-    return _is_finite(start, count, size == 4) if count < 2**20 else all(threads.run(task, threads.split(count, count)))
+    if count < _WORTH_THREADS:
+        return _is_finite(start, count, size == 4)
+    ranges = threads.split(count, count)
+    return all(threads.run(lambda first, last: _is_finite(start + size * first, last - first, size == 4), ranges))

@@ -57,6 +57,9 @@ class SolverPart:
             epochs.sweep_part[storage].cell,
             0 if others or piece.wrappers or len(edges) else cells_of(piece.kernel)[-1],
         )
+        # x, y and the certificates, in the shape of the batch.
+        own = self.memory.best_x, self.memory.best_y, self.memory.certificates
+        self.results = [array.reshape(*problem.batch, array.shape[1]) for array in own]
         self.largest_block, self.nbytes = max([size for size, _ in blocks.runs]), whole.nbytes + 12 * count * (m + n)
         self._idle: list[tuple[tuple, Scratch]] = []
 

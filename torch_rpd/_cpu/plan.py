@@ -64,6 +64,8 @@ class TermTables:
         """From a value for each span and row. A number that is already there is not written again."""
         numbers = self._numbers
         for k, value in enumerate(values):
+            if value is numbers[k]:
+                continue
             if type(value) is np.ndarray:
                 self._views[k][...], numbers[k] = value, None
             elif value != numbers[k]:
@@ -174,5 +176,5 @@ class HostProblem:
         )
 
     def __del__(self) -> None:
-        if "plan" in vars(self) and (store := self.plan.store()) is not None:
+        if hasattr(self, "plan") and (store := self.plan.store()) is not None:
             store.appendleft(self.plan)

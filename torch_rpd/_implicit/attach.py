@@ -17,7 +17,7 @@ from .._problem.options import Options
 from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_quadratic
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome
-from .._support.internals import plain_apply
+from .._support.internals import has_active_transforms, plain_apply
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
 from .._support.tensors import as_rows, to_numpy
 from .._torch.linearised import Point, fixed_point_map
@@ -45,7 +45,8 @@ def _compiled_gradients(
         else:
             conditions.place(mask, *point)
     if not rule.is_trusted:
-        check_forward(rule.saddle(values), x, y, usable, certificate)
+        with full_precision(x.device):
+            check_forward(rule.saddle(values), x, y, usable, certificate)
     found, errors = gradients(conditions, packed, needs, grads, items, has_factor)
     if errors is not None:
         check_adjoint(torch.from_numpy(errors.reshape(packed.batch)))
@@ -73,11 +74,16 @@ def _gradients(
     """The gradients of the values, given those of x and y. `saved` holds the arguments of `corrected`."""
     usable, certificate, x, y, *values = saved
     is_recorded = torch.is_grad_enabled()
+    if not is_recorded and (x is None or x.is_cpu) and rule.options.allows_kernels() and not has_active_transforms():
+        compiled = _compiled_gradients(rule, needs, given, saved)
+        if compiled is not None:
+            return compiled
+    if isinstance(rule.conditions, HostConditions) and x is None:
+        host = rule.conditions.problem
+        arrays = [v.astype(host.matrix.storage.dtype).reshape(*host.batch, v.shape[1]) for v in rule.conditions.point()]
+        x, y = map(torch.from_numpy, arrays)
+        saved = usable, certificate, x, y, *values
     with full_precision(x.device):
-        if not is_recorded and x.is_cpu and rule.options.allows_kernels() and not is_transformed():
-            compiled = _compiled_gradients(rule, needs, given, saved)
-            if compiled is not None:
-                return compiled
         grads = [torch.zeros_like(v) if grad is None else grad for grad, v in zip(given, (x, y))]
         if is_transformed():  # as when torch.func.vmap maps autograd.grad over a graph that was recorded outside it
             return _transformed_gradients(rule, needs, grads, saved)
@@ -104,7 +110,11 @@ class _Attach(torch.autograd.Function):
         ctx.call, arguments = call, call[1]
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
-        return arguments[2].clone(), arguments[3].clone()
+        x, y = arguments[2:4]
+        if not isinstance(call[0].conditions, HostConditions):
+            return x.clone(), y.clone()  # the caller may change them in place
+        arguments[2:4] = None, None  # the conditions have their own copy
+        return x, y
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple:
@@ -173,12 +183,8 @@ def wants_gradient(saddle: Saddle, packed: Packed | None) -> bool:
         return True
     if not torch.is_grad_enabled():
         return False
-    if packed is not None:
-        return any(
-            [value.requires_grad for value in packed.values() if type(value) is not float and isinstance(value, Tensor)]
-        )
     tensors = saddle.tensors()
-    if not any([tensor.requires_grad for tensor in tensors]):
+    if packed is None and not any([tensor.requires_grad for tensor in tensors]):
         # Only a trial finds the tensors that a user's code hides.
         one = saddle.prototype.new_ones(1)
         tensors = list(fixed_point_map(saddle, Point(*saddle.cold_start(), one, one, one, one)))
@@ -196,7 +202,8 @@ def attach(
 
     A coarser pair that is `shown` gets those derivatives instead.
     """
-    if torch.compiler.is_compiling() and packed is None:
+    is_compiling = torch.compiler.is_compiling()
+    if is_compiling and packed is None:
         return outside_the_graph(attach, saddle, packed, solved, options, shown)
     if shown is not None:
         x, y = (v + (exact - exact.detach()) for v, exact in zip(shown, attach(saddle, packed, solved, options)))
@@ -216,11 +223,11 @@ def attach(
             usable = (status < Status.INFEASIBLE.value) | (status > Status.NUMERICAL_FAILURE.value)
     if packed is None:
         return corrected(rule, usable, certificate, x, y, *saddle.tensors())
-    if torch.compiler.is_compiling():
+    if is_compiling:
         numbers = options.as_numbers()
         return attach_op(packed.values(), usable, certificate, x, y, numbers, options.backend, *packed.structure())
     values = packed.values()
-    if is_transformed() or is_forward_mode():
+    if has_active_transforms() or is_forward_mode():
         return corrected(rule, usable, certificate, x, y, *values)
     places = [k for k, value in enumerate(values) if type(value) is not float and isinstance(value, Tensor)]
     return _apply_attach((rule, [usable, certificate, x, y, *values], places), *[values[k] for k in places])

@@ -37,6 +37,10 @@ class Choice(NamedTuple):
     is_sparse: bool = False
     analysis: Analysis | None = None
 
+    @property
+    def nbytes(self) -> int:
+        return 0 if self.analysis is None else 16 * self.analysis.size
+
     def is_affordable(self, packed: Packed, is_demanded: bool | None) -> bool:
         if is_demanded or self.cost <= (_MOST_SPARSE_COST if self.is_sparse else _MOST_COST):
             return self.cost < math.inf
@@ -79,8 +83,11 @@ def _compiled_choice(host: HostProblem, is_rough: bool) -> Choice:
 
 def choose_factor(packed: Packed, host: HostProblem | None, is_rough: bool = False) -> Choice:
     """The cheapest, and with `host` also of the compiled ones. If `is_rough`, a sparse one costs at least that much."""
-    A, (m, n), count = packed.A, packed.A.shape, max(count_items(packed.batch), 1)
-    best = Choice() if host is None else _compiled_choice(host, is_rough)
+    A, (m, n), count, best = packed.A, packed.A.shape, max(math.prod(packed.batch), 1), Choice()
+    if host is not None and host.matrix.pattern is None and (host.quadratic or host.matrix).pattern is None:
+        best = host.plan.part("choice", is_rough, lambda: _compiled_choice(host, is_rough))
+    elif host is not None:
+        best = _compiled_choice(host, is_rough)
     if best.cost <= _TORCH_COST / count or packed.Q is not None or A.values.is_mps:
         return best
     order, entries = min(m, n), len(A.indices) if isinstance(A, Sparse) else m * n

@@ -5,6 +5,7 @@ reversed proximal step.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,7 +20,8 @@ from .._formulas.limits import MINRES_TOL
 from .._formulas.pieces import Param
 from .._native import threads
 from .._problem.packed import Packed
-from .._support.tensors import as_pattern, count_items
+from .._support.modes import full_precision
+from .._support.tensors import as_pattern
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 
@@ -36,13 +38,14 @@ def _matrix_gradient(
     pattern = as_pattern(A.indptr, A.indices) if isinstance(A, Sparse) else None
     if pattern is None and len(owners) == 1 < count and count * m * n > _QUICKER_BY_BLAS:
         y, u, v, x = (torch.from_numpy((w if usable is None else w[usable]).astype(dtype)) for w in vectors)
-        return torch.addmm(y.mT @ u, v.mT, x, beta=-1, alpha=-1).reshape(shape)
+        with full_precision(x.device):
+            return torch.addmm(y.mT @ u, v.mT, x, beta=-1, alpha=-1).reshape(shape)
     found, item = np.zeros(shape, dtype), (m, n) if pattern is None else (1, shape[-1])
-    grad = HostMatrix(found.reshape(count_items(A.batch_shape), *item), pattern, m, n)
+    grad = HostMatrix(found.reshape(math.prod(A.batch_shape), *item), pattern, m, n)
     skipped = _NONE_SKIPPED if usable is None else ~usable
-    task = functools.partial(subtract_outer[grad.storage], grad.record, grad.offsets(owners), *vectors, skipped)
+    arguments = grad.record, grad.offsets(owners), *vectors, skipped
     # Threads must not add to the same matrix.
-    threads.run(task, threads.split(count, found.size / 2 if len(grad.values) == count else 0))
+    threads.spread(subtract_outer[grad.storage], arguments, count, found.size / 2 if len(grad.values) == count else 0)
     return torch.from_numpy(found)
 
 
@@ -56,10 +59,8 @@ def _wanted_rows(needs: tuple[bool, ...]) -> tuple[np.ndarray, list[tuple[int, i
 
 
 def adjoint_of(grad: Tensor | None, wanted: np.ndarray, count: int, size: int) -> Adjoint:
-    vectors = (
-        np.zeros((count, size)) if grad is None else grad.numpy(force=True).astype(np.float64, "C").reshape(count, size)
-    )
-    return Adjoint(vectors, wanted, np.zeros((len(wanted), count, size)))
+    vectors = np.zeros(count * size) if grad is None else grad.numpy(force=True).astype(np.float64, "C")
+    return Adjoint(vectors.reshape(count, size), wanted, np.zeros((len(wanted), count, size)))
 
 
 def gradients(
@@ -81,7 +82,7 @@ def gradients(
     for term, first, wanted, table in ((packed.h, 1, of_h, u.grads), (packed.J, cut, of_J, v.grads)):
         for k, index, row in wanted:
             piece, shape = term.pieces[index], term.values[k].shape  # type: ignore[union-attr]
-            part = table[row, :, piece.start : piece.stop].astype(dtype)
+            part = np.ascontiguousarray(table[row, :, piece.start : piece.stop], dtype)
             grad = torch.from_numpy(part.reshape(packed.batch + part.shape[1:]))
             found[first + k] = grad if grad.shape == shape else grad.sum_to_size(shape)
     if needs[0]:

@@ -1,6 +1,7 @@
 """Running serial kernels on as many threads as torch may use."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -73,3 +74,10 @@ def run(task: Callable[[int, int], Result], ranges: list[tuple[int, int]]) -> li
             # After an error or Ctrl-C, leave the others nothing more to take.
             list(waiting)
     return [results[index] for index in range(len(ranges))]
+
+
+def spread(task: Callable[..., Result], arguments: tuple, items: int, work: float, per_thread: int = 1) -> list[Result]:
+    """task(*arguments, start, stop) on the ranges of `split`."""
+    if items == 1:
+        return [task(*arguments, 0, 1)]
+    return run(functools.partial(task, *arguments), split(items, work, per_thread))

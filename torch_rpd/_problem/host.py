@@ -3,6 +3,7 @@
 A matrix is not copied, unless it is dense and mostly zeros. Gradients do not pass through here, so none is lost.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from .._cpu.linalg.host_matrix import HostMatrix, is_mostly_zeros
 from .._cpu.plan import HostProblem, PlanKey
-from .._support.tensors import Shape, Value, as_array, as_pattern, count_items
+from .._support.tensors import Shape, Value, as_array, as_pattern
 from ..operators._base import Operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -24,7 +25,7 @@ _MOST_COMPRESSED = 2**26
 
 def host_matrix(A: Dense | Sparse, shift: Tensor | None = None) -> HostMatrix:
     """With a `shift`, that of `WithIntercept(A, shift)`."""
-    values, (m, n), count = as_array(A.values), A.shape, count_items(A.batch_shape)
+    values, (m, n), count = np.ascontiguousarray(A.values.numpy(force=True)), A.shape, math.prod(A.batch_shape)
     if type(A) is Dense:
         values, pattern = values.reshape(count, m, n), None
     else:
@@ -52,7 +53,8 @@ def _compressed(matrix: HostMatrix) -> HostMatrix:
 
 def term_values(values: Sequence[Value], batch: Shape) -> tuple[list, Shape]:
     """With arrays for the tensors; and `batch`, or () if they are the same for all its items."""
-    found, own = list[Any](values), Shape()
+    found: list[Any] = list(values)
+    own: Shape = ()
     for k, value in enumerate(values):
         if type(value) is not float and isinstance(value, Tensor):
             found[k] = array = value.numpy(force=True)

@@ -15,7 +15,7 @@ from .._support.pickles import renamed
 from .._support.tensors import Shape, compute_dtype, count_items, like
 from ..functions import Function, Zero
 from ..functions._base import check_function, result_dtype
-from ..functions._terms import Term
+from ..functions._terms import Family, Term
 from ..functions._terms.packed import can_pack
 from ..operators import Operator
 from ..operators._convert import as_operator
@@ -67,8 +67,8 @@ class Saddle(NamedTuple):
 
 def indivisible_blocks(term: Term, size: int) -> Blocks:
     """The finest blocks that cut no group of the term."""
-    if not size:
-        return Blocks(((0, 1),))
+    if not size or type(term) is Family:
+        return Blocks(((1, size) if size else (0, 1),))
     runs = [(part.group, (stop - start) // part.group) for part, start, stop in term.parts(size)]
     is_even = len(runs) == 1 or all([run[0] == runs[0][0] for run in runs])
     return Blocks(((runs[0][0], size // runs[0][0]),) if is_even else tuple(runs))

@@ -1,6 +1,5 @@
 """What the solver learns of a problem before the first step, on the host for every back end."""
 
-import functools
 import math
 
 import numpy as np
@@ -84,8 +83,7 @@ class Setup:
     def scale(self, matrices: Matrices, is_shared: bool) -> None:
         """`is_shared` says that the items have the same A and Q."""
         self.scalings = count = 1 if is_shared and not self.findings & SCALED_APART else len(self.controls)
-        task = functools.partial(scale_items, self.survey, matrices, self.controls)
-        threads.run(task, threads.split(count, count * matrices.A.entries / 4))
+        threads.spread(scale_items, (self.survey, matrices, self.controls), count, count * matrices.A.entries / 4)
 
     def scale_blocks(self, saddle: Saddle, blocks: Blocks) -> None:
         """The rows' metric becomes ‖A_i·M^(−1/2)‖² for each block."""

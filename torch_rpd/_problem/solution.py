@@ -10,9 +10,9 @@ from torch import Tensor
 from .._formulas.certificate import Certificate
 from .._formulas.status import Status
 from .._support.checks import AccuracyWarning, as_tensor, screen
-from .._support.internals import version_of
+from .._support.internals import has_active_transforms, version_of
 from .._support.modes import full_precision
-from .._support.tensors import as_dtype, broadcast, is_readable, to_numpy
+from .._support.tensors import PLAIN_TYPES, as_dtype, broadcast, to_numpy
 from .measure import certify, primal_objective
 from .problem import Saddle
 
@@ -46,7 +46,9 @@ class Outcome(NamedTuple):
 
 
 def _versions(tensors: list[Tensor]) -> list[int]:
-    return [version_of(tensor) for tensor in tensors if is_readable(tensor) and not tensor.is_inference()]
+    if torch.compiler.is_compiling() or has_active_transforms():
+        return []
+    return [version_of(v) for v in tensors if type(v) in PLAIN_TYPES and v.is_cpu and not v.is_inference()]
 
 
 class Solution:
@@ -56,8 +58,7 @@ class Solution:
     """
 
     def __init__(self, saddle: Saddle, x: Tensor, y: Tensor, epochs: float = 0, verdict: Verdict | None = None) -> None:
-        has_nan = saddle.nan_items()
-        if has_nan is not None:
+        if (has_nan := saddle.nan_items()) is not None:
             x, y = torch.where(has_nan.unsqueeze(-1), torch.nan, x), torch.where(has_nan.unsqueeze(-1), torch.nan, y)
         self.x, self.y = as_dtype(x, saddle.result_dtype), as_dtype(y, saddle.result_dtype)
         self._saddle, self._epochs, self._verdict = saddle, epochs, verdict

@@ -74,9 +74,10 @@ def centering_of(saddle: Saddle) -> Centering | None:
 def _centering(saddle: Saddle, A: Dense | Sparse, lower: Value, upper: Value) -> Centering | None:
     n = A.shape[1]
     is_zero = [(to_numpy(bound) if isinstance(bound, Tensor) else bound) == 0 for bound in (lower, upper)]
-    is_free: Any = (np.ones(n, bool) & is_zero[0] & is_zero[1]).reshape(-1, n).all(0)
+    is_free: Any = np.asarray(is_zero[0] & is_zero[1])
     if not is_free.any():
         return None
+    is_free = (np.ones(n, bool) & is_free).reshape(-1, n).all(0)
     rows, columns = _sample(A, is_free)
     if not is_free[columns].any():
         return None

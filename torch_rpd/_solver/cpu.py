@@ -3,8 +3,7 @@
 import contextlib
 
 import numpy as np
-import torch
-from torch import Tensor
+from torch import Tensor, from_numpy
 
 from .._cpu.factored.presolve import Presolve
 from .._cpu.geometric import over_pattern
@@ -49,15 +48,9 @@ class CpuBackend:
         self.blocks = saddle.blocks if options.has_fixed_blocks else indivisible_blocks(saddle.J, A.m)
         tables, number = (plan.h.tables, plan.J.tables), self.blocks.number
         self.setup = plan.part("setup", None, lambda: Setup(self.saddle.h, saddle.J, A[:2], host.count, tables))
-        settings = (
-            options.tol,
-            options.max_epochs,
-            seed,
-            EPS[saddle.prototype.dtype],
-            options.has_fixed_blocks,
-            options.is_warm,
-        )
-        self.setup.classify(self.saddle, Request(*settings, packed.Q is not None, A.entries, A.entries, number, number))
+        eps, flags = EPS[saddle.prototype.dtype], (options.has_fixed_blocks, options.is_warm, packed.Q is not None)
+        request = Request(options.tol, options.max_epochs, seed, eps, *flags, A.entries, A.entries, number, number)
+        self.setup.classify(self.saddle, request)
         self.controls, self.presolve, self.factored = self.setup.controls, Presolve(host), NOT_FACTORED
         self.conditions: HostConditions | None = None
         self.has_begun = self.is_polished = False
@@ -85,8 +78,8 @@ class CpuBackend:
             setup.complete(matrices)
 
         self.has_start = start is not None
-        for stored, given in zip((own.memory.best_x, own.memory.best_y), start or ()):
-            stored.reshape(*host.batch, stored.shape[-1])[...] = to_numpy(given)
+        if start is not None:
+            own.results[0][...], own.results[1][...] = to_numpy(start[0]), to_numpy(start[1])
         work = host.count * _TYPICAL_PASSES * (entries + arrays.Q.entries + STEP_COST * (m + n))
         self.ranges = threads.split(host.count, work, 4 + int(work / _SLICE))
 
@@ -116,9 +109,8 @@ class CpuBackend:
     def _call(self, controls: np.ndarray, budget: float, is_watched: bool, offered: tuple = _NO_POINTS) -> int:
         own, factored, conditions = self.own, self.factored, self.conditions
         turn, survey = Turn(budget, is_watched, self.has_start, self.setup.scalings, offered), self.setup.survey
-        shared = (
-            factored.factors.shape[1] + len(factored.reduced.is_family) if self.is_shared and len(controls) > 1 else 0
-        )
+        is_shared = self.is_shared and len(controls) > 1
+        shared = factored.factors.shape[1] + len(factored.reduced.is_family) if is_shared else 0
 
         def task(start: int, stop: int) -> int:
             def run(finishing: tuple) -> int:
@@ -132,7 +124,7 @@ class CpuBackend:
             return left
 
         with self._helped():
-            return sum(threads.run(task, self.ranges))
+            return task(*self.ranges[0]) if len(self.ranges) == 1 else sum(threads.run(task, self.ranges))
 
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> bool:
         running = len(controls)
@@ -150,17 +142,16 @@ class CpuBackend:
         return not left % NOT_POLISHED
 
     def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array.reshape(self.problem.batch + array.shape[1:]))
+        return from_numpy(array.reshape(self.problem.batch + array.shape[1:]))
 
     def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
-        memory, dtype = self.own.memory, self.problem.matrix.storage.dtype
+        (x, y, fields), dtype = self.own.results, self.problem.matrix.storage.dtype
         if not self.is_polished and RUNNING in controls["status"]:
             self._call(controls, 0.0, False)
-        x, y, fields = memory.best_x.astype(dtype), memory.best_y.astype(dtype), memory.certificates.astype(dtype)
-        return self._tensor(x), self._tensor(y), self._tensor(fields)
+        return from_numpy(x.astype(dtype)), from_numpy(y.astype(dtype)), from_numpy(fields.astype(dtype))
 
     def stored(self) -> tuple[Tensor, Tensor]:
-        return self._tensor(self.own.memory.best_x.copy()), self._tensor(self.own.memory.best_y.copy())
+        return from_numpy(self.own.results[0].copy()), from_numpy(self.own.results[1].copy())
 
     def offer(self, controls: np.ndarray, items: np.ndarray, x: Tensor, y: Tensor) -> np.ndarray:
         trial = controls.copy()

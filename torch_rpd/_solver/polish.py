@@ -19,12 +19,8 @@ class Polisher:
     def __init__(
         self, packed: Packed, backend: Backend, controls: np.ndarray, options: Options, is_factored: bool = False
     ) -> None:
-        self.packed, self.backend, self.keeps_factors, self.finish = (
-            packed,
-            backend,
-            options.wants_gradient,
-            controls["finish"],
-        )
+        self.packed, self.backend, self.finish = packed, backend, controls["finish"]
+        self.keeps_factors = options.wants_gradient
         self.host = backend.problem if isinstance(backend, CpuBackend) else None
         self.conditions: HostConditions | TensorConditions | None = None
         is_required = bool(options.polish or options.prefers_polish)

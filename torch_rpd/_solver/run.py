@@ -38,17 +38,15 @@ class Run:
         self.has_converged = self.backend.take_rounds(controls, is_watched)
         if self.has_converged:
             return False
-        status = controls["status"]
+        status, rays = controls["status"], controls["rays"]
         if self.polisher is not None and RUNNING in status:
             self.polisher.attempt(controls)
         if not np.count_nonzero(status):
             return False
         # An item that has given up gets one last search.
         has_given_up = (status == Status.MAX_EPOCHS) | (status == Status.NUMERICAL_FAILURE)
-        suspects = (controls["rays"]["is_wanted"] & (status == RUNNING)) | (
-            has_given_up & (controls["rays"]["due"] > 0)
-        )
-        controls["rays"]["is_wanted"], controls["rays"]["due"][has_given_up] = False, 0
+        suspects = (rays["is_wanted"] & (status == RUNNING)) | (has_given_up & (rays["due"] > 0))
+        rays["is_wanted"], rays["due"][has_given_up] = False, 0
         if suspects.any():
             self.rays = self.rays or RayWatch(self.saddle, self.rows)
             shown = self.rays(*self.backend.anchors(controls), self._tensor(suspects))
@@ -70,20 +68,15 @@ class Run:
         return tensor if self.saddle.prototype.is_cpu else upload(tensor, self.saddle.device)
 
     def _floats(self, numbers: np.ndarray) -> Tensor:
-        return self._tensor(numbers.astype(np.float64 if self.saddle.dtype == torch.float64 else np.float32))
+        return self._tensor(numbers.astype(np.float64 if self.saddle.prototype.dtype == torch.float64 else np.float32))
 
     def outcome(self) -> Outcome:
         controls, (x, y, certificate) = self.controls, self.backend.best(self.controls)
         status, polished = controls["status"].copy(), controls["finish"]["is_polished"].copy()
-        count = np.count_nonzero(polished)
-        epochs, has_converged = (
-            self._floats(np.ceil(controls["work"]["epochs"])),
-            self.has_converged or not status.any(),
-        )
+        count, epochs = polished.tobytes().count(1), self._floats(np.ceil(controls["work"]["epochs"]))
         verdict = Verdict(self._tensor(status), epochs, certificate, self._tensor(polished) if count else None)
-        return Outcome(
-            x, y, verdict, has_converged, self.polisher and self.polisher.conditions, bool(count == len(status))
-        )
+        conditions = self.polisher and self.polisher.conditions
+        return Outcome(x, y, verdict, self.has_converged or not status.any(), conditions, count == len(status))
 
     def most_epochs(self) -> float:
         return float(self.controls["work"]["epochs"].max())

@@ -18,7 +18,6 @@ from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_n
 from .._support.checks import check_choice
 from .._support.modes import eagerly, full_precision, is_transformed, is_untraceable, outside_the_graph
 from .._support.sampling import check_generator, draw_seed
-from .._support.tensors import count_items
 from .._unrolled.run import Reporter, Unrolling
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -126,7 +125,7 @@ def run_solver(
                         watcher.close()
                 if warns and not outcome.has_converged:
                     warn_of_failures(saddle, outcome, tol)
-                settled = settle(saddle, packed, outcome, options, int(seed))
+                settled = outcome if outcome.is_exact else settle(saddle, packed, outcome, options, int(seed))
         x, y = outcome[:2]
         if options.wants_gradient:
             x, y = attach(saddle, packed, settled, options, None if settled is outcome else (x, y))
@@ -136,7 +135,7 @@ def run_solver(
 
 def _default_epochs(saddle: Saddle, packed: Packed | None, options: Options) -> int:
     (m, n), A = saddle.A.shape, saddle.A if packed is None else packed.A
-    entries = A.values.numel() / max(count_items(A.batch_shape), 1) if isinstance(A, (Dense, Sparse)) else 0
+    entries = A.shape[1] * m if isinstance(A, Dense) else A.values.shape[-1] if isinstance(A, Sparse) else 0
     is_compiled = packed is not None and saddle.prototype.is_cpu and options.allows_kernels()
     most = _MOST_EPOCHS if is_compiled else _MOST_EPOCHS_IN_TORCH
     return int(min(max(_DEFAULT_WORK / (entries + 20 * (m + n)), _FEWEST_EPOCHS), most))
@@ -145,6 +144,8 @@ def _default_epochs(saddle: Saddle, packed: Packed | None, options: Options) -> 
 def _completed(saddle: Saddle, x: Tensor | None, y: Tensor | None) -> tuple[Tensor, Tensor] | None:
     if x is None and y is None:
         return None
+    if x is not None and y is not None:
+        return x, y
     x_cold, y_cold = saddle.cold_start()
     return x_cold if x is None else x, y_cold if y is None else y
 

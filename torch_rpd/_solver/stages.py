@@ -12,7 +12,7 @@ from .._problem.options import Options
 from .._problem.packed import Packed, pack_problem
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Verdict
-from .._support.tensors import Start, count_items, to_numpy
+from .._support.tensors import Start, to_numpy
 from .forms import FormedRun
 from .rays import feasibility_epochs, feasibility_problem
 
@@ -52,7 +52,7 @@ def run_to_end(
 
     With the mask `items`, the others end at once.
     """
-    if not count_items(saddle.batch):
+    if 0 in saddle.batch:
         return _of_no_items(saddle)
     began, has_nan, is_running = time.monotonic(), saddle.nan_items(), True
     is_for_kernels = saddle.prototype.is_cpu and options.allows_kernels()

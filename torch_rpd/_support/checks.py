@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._cpu.finite import is_finite
-from .internals import has_dispatch_modes
+from .internals import count_dispatch_modes
 from .tensors import EPS, Shape, Value, broadcast, from_numpy, is_on_device, is_readable, to_numpy
 
 Result = TypeVar("Result")
@@ -143,7 +143,7 @@ def screen(name: str, value: Value, item_dims: int, allowed: float | None = None
 
 
 def _is_surely_finite(value: Tensor) -> bool:
-    if value.dtype in EPS and value.is_contiguous() and not has_dispatch_modes() and (start := value.data_ptr()):
+    if value.dtype in EPS and value.is_contiguous() and not count_dispatch_modes() and (start := value.data_ptr()):
         return is_finite(start, value.numel(), value.itemsize)
     # A sum takes one pass and no temporary; its overflow only sends the caller to the exact check.
     return not value.is_floating_point() or math.isfinite(value.detach().sum().item())

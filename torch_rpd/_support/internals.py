@@ -35,8 +35,8 @@ def plain_apply(function: type[torch.autograd.Function]) -> Any:
     return super(torch.autograd.Function, function).apply  # type: ignore[misc]
 
 
-def has_dispatch_modes() -> bool:
-    return torch._C._len_torch_dispatch_stack() > 0
+count_dispatch_modes = torch._C._len_torch_dispatch_stack
+has_autocast = torch._C._is_any_autocast_enabled
 
 
 def forward_level() -> int:

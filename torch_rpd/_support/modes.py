@@ -46,14 +46,18 @@ class _ExactProducts:
                         backend.fp32_precision = precision
 
 
-_exact_products, _AS_IT_IS = _ExactProducts(), contextlib.nullcontext()
+_exact_products, _CPU = _ExactProducts(), torch.device("cpu")
+_AS_IT_IS: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
 
 
 def full_precision(device: torch.device) -> contextlib.AbstractContextManager[Any]:
     """Switch off autocast and TF32, which are too coarse for the iteration and its certificate."""
-    kind = device.type
-    inner = torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else _AS_IT_IS
-    is_coarse = not torch.compiler.is_compiling() and (_exact_products.users or internals.has_coarse_products())
+    is_compiling, inner = torch.compiler.is_compiling(), _AS_IT_IS
+    # torch's test for any autocast overlooks some devices.
+    is_suspect = is_compiling or device != _CPU or internals.has_autocast()
+    if is_suspect and device.type != "meta" and torch.is_autocast_enabled(device.type):
+        inner = torch.autocast(device.type, enabled=False)
+    is_coarse = not is_compiling and (_exact_products.users or internals.has_coarse_products())
     return _exact_products(inner) if is_coarse else inner
 
 
@@ -91,7 +95,7 @@ def is_forward_mode() -> bool:
 
 def plain_tensors() -> contextlib.AbstractContextManager[Any]:
     """Make and read ordinary tensors even under torch.func or a fake mode, as the block order needs."""
-    if is_transformed() or (not torch.compiler.is_compiling() and internals.has_dispatch_modes()):
+    if is_transformed() or (not torch.compiler.is_compiling() and internals.count_dispatch_modes()):
         return internals.without_modes()
     return contextlib.nullcontext()
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.elementwise import INF, square_root
-from .internals import FakeTensor, has_active_transforms, has_dispatch_modes
+from .internals import FakeTensor, count_dispatch_modes, has_active_transforms
 
 # Python numbers stay numbers as long as they can: what is known without reading a tensor costs no synchronisation.
 Value: TypeAlias = Tensor | float
@@ -17,12 +17,13 @@ Shape: TypeAlias = tuple[int, ...]
 # x and y, if they are given.
 Start: TypeAlias = tuple[Tensor, Tensor] | None
 
+PLAIN_TYPES = Tensor, torch.nn.Parameter
 EPS = {dtype: torch.finfo(dtype).eps for dtype in (torch.float32, torch.float64)}
 
 
 def is_number(value: Value, number: float) -> bool:
     """Whether `value` is known to be `number` without reading a tensor."""
-    return not isinstance(value, Tensor) and value == number
+    return (type(value) is float or not isinstance(value, Tensor)) and value == number
 
 
 def is_same(first: Value, second: Value) -> bool:
@@ -34,7 +35,7 @@ def is_readable(value: Any) -> TypeGuard[Tensor]:
     """Whether the entries can be looked at for free: not on an accelerator, traced, faked or under torch.func."""
     return (
         not torch.compiler.is_compiling()
-        and type(value) in (Tensor, torch.nn.Parameter)
+        and type(value) in PLAIN_TYPES
         and value.is_cpu
         and not has_active_transforms()
     )
@@ -93,7 +94,7 @@ def from_numpy(array: np.ndarray) -> Tensor:
 
 def upload(tensor: Tensor, device: torch.device) -> Tensor:
     """A host tensor on `device`. From pinned memory, the copy does not make the host wait for the device."""
-    if device.type == "cuda" and is_readable(tensor) and not has_dispatch_modes():
+    if device.type == "cuda" and is_readable(tensor) and not count_dispatch_modes():
         tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=device.type not in ("cpu", "mps"))
 
@@ -109,9 +110,7 @@ def download(values: Sequence[Any]) -> list[Any]:
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:
-    if tensor.dtype == torch.bfloat16:
-        tensor = tensor.float()
-    return tensor.numpy(force=True)
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
 
 
 def broadcast(first: Sequence[int], second: Sequence[int]) -> Shape | None:

@@ -15,9 +15,9 @@ from ._task import Fit, Task, matrix_of, tensor_like
 # Several alphas share a call of the solver, and so its set-up, up to this many entries in an epoch of them all.
 _BATCH_ENTRIES = 2**23
 # They also share a start, which is of little use to an alpha further away than this.
-_MOST_WARM = 10
+_MOST_WARM = 5
 # A row or a column costs as much as this many entries.
-_LINE_COST = 10
+_ROW_COST = 10
 
 
 def _largest_alpha(model: LinearModel, task: Task) -> float:
@@ -55,7 +55,7 @@ def choose_alphas(model: LinearModel, task: Task, alphas: Any, eps: float) -> np
 def fit_each(model: LinearModel, task: Task, alphas: np.ndarray, bar: Any) -> Iterator[Fit]:
     """Each batch of alphas starts at the last solution of the batch before."""
     task, start = model._for_path(task, alphas[-1]), None
-    entries = task.prototype.numel() + _LINE_COST * sum(task.A.shape)
+    entries = task.prototype.numel() + _ROW_COST * sum(task.A.shape)
     # A softmax's block norms depend on alpha, so a batch would have little set-up to share.
     size = 1 if task.is_joint else min(max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), _MOST_WARM)
     for first in range(0, len(alphas), size):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._formulas.elementwise import INF
 from .._support.checks import as_tensor, as_value, join_batches, require, screen
-from .._support.tensors import Shape, Value, as_dtype, broadcast, compute_dtype, is_on_device, like, shape_of, upload
+from .._support.tensors import Shape, Value, broadcast, compute_dtype, is_on_device, like, shape_of, upload
 from ._terms import Family, Term, UserTerm, add
 from ._terms.smooth import prox_part
 
@@ -112,8 +112,7 @@ class BuiltIn(Function):
         require(f"{type(self).__name__}'s {name}", "nonnegative", lambda v: v < 0, self._take(name, given))
 
     def _values(self, prototype: Tensor) -> list[Value]:
-        values = [argument.value for argument in self._given]
-        return [_moved(v, prototype) if isinstance(v, Tensor) else v for v in values]
+        return [_moved(a.value, prototype) if isinstance(a.value, Tensor) else a.value for a in self._given]
 
     def _arguments(self) -> list[Argument]:
         return self._given
@@ -168,7 +167,7 @@ class BuiltIn(Function):
 
 
 def _moved(value: Tensor, prototype: Tensor) -> Tensor:
-    value = as_dtype(value, prototype.dtype)
+    value = value if value.dtype == prototype.dtype else value.to(prototype.dtype)
     return value if value.device == prototype.device else upload(value, prototype.device)
 
 

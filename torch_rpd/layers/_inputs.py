@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._problem.problem import Problem
+from .._problem.problem import NanItems, Problem
 from .._support.checks import as_tensor, as_value, join_batches, require, screen
 from .._support.tensors import Shape, Value
 from ..functions import Function
@@ -18,23 +18,20 @@ class Inputs:
 
     def __init__(self) -> None:
         self._batches: dict[str, Shape] = {}
-        self._has_nan: list[tuple[str, Tensor]] = []
-
-    def note(self, name: str, batch: Shape, has_nan: Tensor | None) -> None:
-        self._batches[name] = batch
-        if has_nan is not None:
-            self._has_nan.append((name, has_nan))
+        self._has_nan: NanItems = ()
 
     def operator(self, name: str, given: Any) -> Operator:
         """Anything that `Problem` takes as A."""
         operator, has_nan = as_operator(name, given)
-        self.note(name, operator.batch_shape, has_nan)
+        self._batches[name] = operator.batch_shape
+        self._has_nan += () if has_nan is None else ((name, has_nan),)
         return operator
 
     def screened(self, name: str, tensor: Tensor, item_dims: int, allowed: float | None = None) -> Tensor:
         clean, has_nan = screen(name, tensor, item_dims, allowed)
         assert isinstance(clean, Tensor)
-        self.note(name, tuple(tensor.shape)[:-item_dims], has_nan)
+        self._batches[name] = tuple(tensor.shape)[:-item_dims]
+        self._has_nan += () if has_nan is None else ((name, has_nan),)
         return clean
 
     def vector(self, name: str, given: Any, size: int, each: str, allowed: float | None = None) -> Tensor:
@@ -66,7 +63,7 @@ class Inputs:
     def problem(self, A: Operator, f: Function, h: Function, classes: int | None = None) -> Problem:
         """The problem, with its items that hold NaN. `classes` is the size of one more batch dimension."""
         if classes is None:
-            return Problem._of_checked(A, f, h, self.batch(), tuple(self._has_nan))
+            return Problem._of_checked(A, f, h, self.batch(), self._has_nan)
         has_nan = tuple([(name, mask.unsqueeze(-1)) for name, mask in self._has_nan])
         return Problem._of_checked(A, f, h, (*self.batch(), classes), has_nan)
 

@@ -43,7 +43,8 @@ def _matrix(inputs: Inputs, name: str, given: Any, keeps_sparse: bool, copies: i
         operator = inputs.operator(name, given)
         assert isinstance(operator, Sparse)
         return operator._prepared(operator.values)
-    if may_not_fit(numbers := copies * count_items(getattr(given, "shape", ()))):
+    numbers = given.numel() if isinstance(given, Tensor) else count_items(getattr(given, "shape", ()))
+    if may_not_fit(numbers := copies * numbers):
         require_memory(
             f"working with {name} of shape {tuple(given.shape)} as a dense matrix",
             numbers * (given.element_size() if isinstance(given, Tensor) else 8),
@@ -72,7 +73,7 @@ def _is_eager(Q: Any, q: Any) -> bool:
 
 
 def _is_absent(given: Any) -> bool:
-    return given is None or tuple(getattr(given, "shape", ())) == (0,)
+    return given is None or getattr(given, "shape", ()) == (0,)
 
 
 class _Constraints(NamedTuple):
@@ -85,7 +86,7 @@ def _constraints(inputs: Inputs, names: str, given: Any, side: Any, n: int, keep
     """Checked, or nothing if there are no rows."""
     name, side_name = names[0], names[1]
     if _is_absent(given):
-        if not _is_absent(side):
+        if side is not None and not _is_absent(side):
             raise ValueError(f"{side_name} needs {name}, which is empty or None; give both or neither")
         return []
     matrix = _matrix(inputs, name, given, keeps_sparse, 3)
@@ -110,11 +111,11 @@ def _rows(constraints: list[_Constraints], q: Tensor) -> Dense | Sparse:
 
 def _bounds(constraints: list[_Constraints], q: Tensor, factor_rows: int) -> Function:
     """f, which may end in the squared loss on the rows of F."""
-    sides = [as_dtype(own.side, q.dtype) for own in constraints]
-    parts: list[Function] = [
-        Box._of_checked(lower=side if own.is_equality else -INF, upper=side) for own, side in zip(constraints, sides)
-    ]
-    sizes = [side.shape[-1] for side in sides]
+    parts: list[Function] = []
+    sizes = [own.matrix.shape[0] for own in constraints]
+    for _, side, is_equality in constraints:
+        side = as_dtype(side, q.dtype)
+        parts.append(Box._of_checked(lower=side if is_equality else -INF, upper=side))
     if factor_rows:
         parts, sizes = [*parts, SquaredL2()], [*sizes, factor_rows]
     return Concat(parts, sizes) if len(parts) > 1 else parts[0] if parts else Box()
@@ -191,7 +192,7 @@ class QPLayer(Layer):
                     lambda shift: inputs.problem(form.rows, f, Linear(form.q + shift)),
                     Options(self.tol, "auto", polish=self.polish),
                 )
-            if m == form.rows.shape[0]:
+            if layer and m == form.rows.shape[0]:
                 self._check_feasible(inner)
             x = inner.x if form.to_x is None else mapped(form.to_x, inner.x)
         y = inner.y if m == form.rows.shape[0] else inner.y[..., :m]

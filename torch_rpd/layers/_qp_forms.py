@@ -13,7 +13,7 @@ from .._problem.options import Options
 from .._problem.packed import pack_problem
 from .._problem.problem import Problem
 from .._problem.solution import Outcome, Solution
-from .._support.tensors import as_dtype, compute_dtype, count_items, is_readable, to_numpy
+from .._support.tensors import as_dtype, compute_dtype, is_readable, to_numpy
 from ..functions import Function, Linear, Quadratic
 from ..functions._base import BuiltIn
 from ..functions._terms import Family, Term
@@ -50,14 +50,14 @@ class Form(NamedTuple):
 
 def diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> Form | None:
     """For a constant, diagonal Q, which needs no factorisation and leaves sparse rows sparse."""
-    if not _is_constant(Q.values) or not count_items(Q.batch_shape):
+    if not _is_constant(Q.values) or 0 in Q.batch_shape:
         return None
     values = to_numpy(Q.values)
     entries = values.diagonal(0, -2, -1) if isinstance(Q, Dense) else to_numpy(Q.diagonal())
     if np.count_nonzero(values != 0) != np.count_nonzero(entries):
         return None
-    first = float(entries.flat[0])
-    if first >= 0 and not np.count_nonzero(entries != first):
+    first = float(entries.item(0))
+    if first >= 0 and 0 not in (entries == first).tobytes():
         return Form(rows, _DiagonalQuadratic._of_checked(diagonal=first, q=q))
     if entries.min() < 0:
         return None

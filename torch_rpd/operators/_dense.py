@@ -70,8 +70,8 @@ class Dense(Operator):
     """`values` has shape (..., m, n)."""
 
     def __init__(self, values: Tensor) -> None:
-        self.values = values
-        self.shape, self.batch_shape = (values.shape[-2], values.shape[-1]), tuple(values.shape[:-2])
+        self.values, shape = values, tuple(values.shape)
+        self.shape, self.batch_shape = (shape[-2], shape[-1]), shape[:-2]
 
     def with_values(self, values: Tensor) -> "Dense":
         return Dense(values)

@@ -202,7 +202,7 @@ def _anchor(slots: Any) -> None:
 
 
 @routine
-def restart_lines(item: SolverState, c: Control) -> None:
+def restart_factored(item: SolverState, c: Control) -> None:
     z = factored_at(item.factored).z
     slots = z.slots
     if c.restart.source == NOTHING:

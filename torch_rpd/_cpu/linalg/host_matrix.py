@@ -37,7 +37,7 @@ class HostMatrix:
 
     def offsets(self, owners: np.ndarray) -> np.ndarray:
         """Of these matrices' values, in bytes."""
-        return owners * (self.record.entries * self.values.itemsize)
+        return owners if len(self.values) == 1 else owners * (self.record.entries * self.values.itemsize)
 
     def coordinates(self) -> tuple[np.ndarray, np.ndarray]:
         """The row and the column of each stored value."""

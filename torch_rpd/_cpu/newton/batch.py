@@ -229,7 +229,7 @@ class _FinishPart:
         self.patterns = patterns_of(problem) if problem.plan.groups else None
         self.idle: tuple[list, list] = [], []  # for MINRES, and for the factor
         self.nbytes = sum([array.nbytes for array in (*self.kept, self.attempts, self.factors) if array is not None])
-        self.attempt_bytes = self.attempts.view(np.uint8)
+        self.attempt_bytes, self.everything = self.attempts.view(np.uint8), np.ones(count, bool)
 
     def new_memory(self, problem: HostProblem, is_factored: bool) -> tuple[FinishMemory, np.ndarray, Any]:
         """For one thread; with the part that must start at 0, and what its records point into."""
@@ -306,7 +306,7 @@ class HostConditions:
 
         work = len(errors) * _TYPICAL_PASSES * (A.entries + arrays.Q.entries + STEP_COST * (A.m + A.n))
         with self.lock:
-            return sum(threads.run(run_range, threads.split(len(errors), work, 3)))
+            return sum(threads.spread(run_range, (), len(errors), work, 3))
 
     def place(self, items: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
         """Put the items of this mask at x and y."""
@@ -330,7 +330,7 @@ class HostConditions:
         self, usable: np.ndarray | None, adjoints: tuple[Adjoint, Adjoint], tol: float, has_factor: bool = True
     ) -> np.ndarray | None:
         """By the factor where that is trusted, else by MINRES to `tol`. Returns the residuals, or None if all are."""
-        errors = np.ones(self.problem.count) if usable is None else usable.astype(float)
+        errors = (self.own.everything if usable is None else usable).astype(float)
         if has_factor and not self._run(_BY_FACTOR, errors, adjoints, TRUSTED):
             return None
         errors[errors <= TRUSTED] = 0

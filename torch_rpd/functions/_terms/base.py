@@ -175,7 +175,7 @@ class Term:
 
     def tensors(self) -> list[Tensor]:
         """Every tensor that the term is known to depend on."""
-        return [value for value in self.parameters if isinstance(value, Tensor)]
+        return [value for value in self.parameters if type(value) is not float and isinstance(value, Tensor)]
 
     def parts(self, size: int) -> list[tuple[Term, int, int]]:
         """The (term, start, stop) that stand side by side in this one."""

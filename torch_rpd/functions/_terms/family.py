@@ -37,7 +37,7 @@ class Family(Term):
         return is_number(self.lower, -INF) and is_number(self.upper, INF)
 
     def is_quadratic(self) -> bool:
-        return self.is_smooth() and self.is_unbounded()
+        return is_same(self.left, self.right) and is_number(self.lower, -INF) and is_number(self.upper, INF)
 
     def _excess(self, pull: Tensor) -> Tensor:
         """pull − clip(pull, left, right); on a tie the entry counts as moving, so equal slopes leave no kink."""

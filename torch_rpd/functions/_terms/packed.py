@@ -58,11 +58,14 @@ class PackedTerm(NamedTuple):
 
 
 def can_pack(term: Term, size: int) -> bool:
-    return all([bool(part.unwrapped().core.kernel) for part, _, _ in term.parts(size)])
+    return type(term) is Family or all([bool(part.unwrapped().core.kernel) for part, _, _ in term.parts(size)])
 
 
 def pack(term: Term, size: int) -> PackedTerm | None:
     """None if some part of the term has no kernel."""
+    if type(term) is Family:  # as below, but most terms are one, and tiny problems feel the difference
+        piece = Piece(0, size, term.kind, 1, 0, Param.TILT_CURVATURE, int(term.is_quadratic()))
+        return PackedTerm((piece,), [*term.parameters, 0.0, 0.0, 0.0])
     pieces, values = [], []
     for part, start, stop in term.parts(size):
         core, wrappers, tilt = part.unwrapped()
