@@ -123,7 +123,7 @@ def _number_columns(indices: Indices, numbers: Indices, kept: Integers, renumber
         numbers[column] = 1
     count = 0
     for column in range(len(numbers)):
-        kept[count], numbers[column], count = column, count, count + np.int64(numbers[column])
+        kept[count], numbers[column], count = column, count, count + np.int64(numbers[column])  # type: ignore[assignment]
     for k in range(len(indices)):
         renumbered[k] = numbers[indices[k]]
     return count
