@@ -19,6 +19,8 @@ from torch_rpd._cpu import plan
 from torch_rpd._cpu.linalg.analysis import forget
 from torch_rpd.estimators import RPDClassifier
 
+# Some of these problems have no unique solution.
+pytestmark = pytest.mark.filterwarnings("ignore::torch_rpd.AccuracyWarning")
 LOSSES = [
     lambda b: fn.Box(upper=b.abs()),
     lambda b: fn.Box(b / 9, b / 9),

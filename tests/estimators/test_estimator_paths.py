@@ -62,7 +62,7 @@ def test_tall_least_squares_reads_its_data_once_for_a_whole_path(layout, shapes)
     X, y = np.column_stack([X, X[:, 0] + X[:, 3], 0 * y]), np.column_stack([y, y * y])
     weights, options = np.linspace(0, 1, 2000), {"fit_intercept": True, "positive": True}
     found = path(layout(X), y, alphas=20, eps=0.01, sample_weight=weights, **options)
-    assert shapes == [(12, 11)] * 2 and found.epochs.sum() <= 400
+    assert shapes == [(12, 11)] * 4 and found.epochs.sum() <= 400
     for k in (5, 19):
         residuals = y - X @ found.coefs[..., k].T - found.intercepts[:, k]
         objective = weights @ residuals**2 / 2000 + found.alphas[k] * found.coefs[..., k].sum(1)

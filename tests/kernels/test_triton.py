@@ -27,7 +27,7 @@ from torch_rpd._kernels import cuda, verified
 from torch_rpd._kernels.cuda import resident, runs, streamed
 from torch_rpd._kernels.cuda.tiling import FUSED, RESIDENT, SPARSE, WIDE, choose_plan
 from torch_rpd._kernels.program import Layout, Program
-from torch_rpd._unrolled.stepper import Stepper
+from torch_rpd._kernels.stepper import Stepper
 from torch_rpd.functions._logistic import LogisticDual
 from torch_rpd.functions._terms import Family
 from torch_rpd.operators._sparse import Sparse

@@ -127,7 +127,7 @@ print(*[routine.name for routine in all_routines()])
 
 def test_an_entry_point_refuses_an_array_of_another_type():
     for indices in (np.zeros(3, np.int64), np.zeros((3, 1), np.uint32), np.zeros(6, np.uint32)[::2], [0, 0]):
-        with pytest.raises(TypeError, match="count_columns needs .* as indices"):
+        with pytest.raises(TypeError, match="count_columns needs .* as arguments.0"):
             count_columns(indices, np.zeros(1))
 
 

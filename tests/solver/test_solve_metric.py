@@ -11,9 +11,9 @@ from torch.utils._pytree import tree_leaves
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
+from torch_rpd._kernels.stepper import Stepper
 from torch_rpd._problem.measure import AT_HAND
 from torch_rpd._torch import metric, slabs
-from torch_rpd._unrolled.stepper import Stepper
 from torch_rpd.operators._convert import as_operator
 
 X, LABELS = one_hot(600)

@@ -74,15 +74,10 @@ def _gradients(
     """The gradients of the values, given those of x and y. `saved` holds the arguments of `corrected`."""
     usable, certificate, x, y, *values = saved
     is_recorded = torch.is_grad_enabled()
-    if not is_recorded and (x is None or x.is_cpu) and rule.options.allows_kernels() and not has_active_transforms():
+    if not is_recorded and x.is_cpu and rule.options.allows_kernels() and not has_active_transforms():
         compiled = _compiled_gradients(rule, needs, given, saved)
         if compiled is not None:
             return compiled
-    if isinstance(rule.conditions, HostConditions) and x is None:
-        host = rule.conditions.problem
-        arrays = [v.astype(host.matrix.storage.dtype).reshape(*host.batch, v.shape[1]) for v in rule.conditions.point()]
-        x, y = map(torch.from_numpy, arrays)
-        saved = usable, certificate, x, y, *values
     with full_precision(x.device):
         grads = [torch.zeros_like(v) if grad is None else grad for grad, v in zip(given, (x, y))]
         if is_transformed():  # as when torch.func.vmap maps autograd.grad over a graph that was recorded outside it
@@ -110,11 +105,7 @@ class _Attach(torch.autograd.Function):
         ctx.call, arguments = call, call[1]
         ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
-        x, y = arguments[2:4]
-        if not isinstance(call[0].conditions, HostConditions):
-            return x.clone(), y.clone()  # the caller may change them in place
-        arguments[2:4] = None, None  # the conditions have their own copy
-        return x, y
+        return arguments[2].clone(), arguments[3].clone()
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple:

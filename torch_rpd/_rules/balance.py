@@ -7,7 +7,9 @@ from .control import MEAN, NOTHING, Balance, Control
 
 # One restart's estimate is noisy, so the balance may change by this factor at most.
 _MOST_CHANGE = 10.0
-# Lazy steps keep x as a sum of two terms that are larger than it by the ratio of η to λ, and lose as many digits.
+# At the balance λ lazy steps cost less and leave no lag in x, which outweighs an acceleration by this factor.
+_LEAST_ACCELERATION = 1.3
+# They keep x as a sum of two terms that are larger than it by the ratio of η to λ, and lose as many digits.
 _MOST_LAZY_RATIO = 1e12
 
 
@@ -27,6 +29,8 @@ def rebalance(c: Control) -> None:
     if change == change:  # NaN if neither has moved
         own.value *= min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
     own.value = min(max(own.value, own.least), own.most)
+    if own.value < _LEAST_ACCELERATION * own.ridge and c.problem.free < 0:
+        own.value = own.ridge
     if 0 < _MOST_LAZY_RATIO * own.ridge < own.value * c.problem.blocks:
         own.ridge = 0.0
     # No column's w·M should be below its curvature: that would shorten the dual steps and gain nothing.

@@ -1,5 +1,6 @@
 """When to try the Newton finish, how much it may cost, and what follows an attempt. `newton.py` steers the attempt."""
 
+from .._formulas.elementwise import INF
 from .._formulas.status import CONVERGED, NUMERICAL_FAILURE, PRECISION_LIMIT, RUNNING
 from .._native.routines import entry_point, inlined
 from .control import Control, Controls
@@ -12,6 +13,8 @@ FIRST_AIM, FIRST_FACTORED_AIM = 1e-3, 2e-2
 TRIVIAL_COST, _SHARE, _USUAL_STEPS = 1e6, 0.15, 3.0
 # In torch, as much is allowed as for this many steps, which is a few checks.
 _TRIVIAL_STEPS = 100.0
+# Once factored steps have cost as many Newton steps as it takes from afar, it is tried whatever the error.
+_FAR_STEPS = 12.0
 # Far from the aim, an attempt comes each time that the work has grown by this factor, after so many epochs.
 _STALLED_GROWTH, _STALLED_EPOCHS = 2.0, 300.0
 # It is given up after so many attempts, or once the epochs since `tol` was met exceed this factor and this number.
@@ -31,6 +34,8 @@ def review_finish(c: Control) -> None:
     own = c.finish
     if own.attempts >= _MOST_ATTEMPTS or c.work.epochs > _MOST_GROWTH * c.stopping.met_epochs + _MORE_EPOCHS:
         own.is_required = False
+    if own.is_required and c.factor.is_made and not own.attempts and c.work.spent >= _FAR_STEPS * own.cost:
+        own.aim = INF
 
 
 @inlined

@@ -13,6 +13,7 @@ from torch import Tensor
 from .._formulas.elementwise import INF
 from .._formulas.status import RUNNING
 from .._kernels.plain import Steps
+from .._kernels.stepper import Stepper
 from .._problem.measure import Point, Reductions
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
@@ -22,7 +23,6 @@ from .._rules.survey import Scaling
 from .._rules.working_set import shuffle
 from .._support.state import State
 from .._support.tensors import as_batch, flatten_batch, upload
-from .._unrolled.stepper import Stepper
 from ..operators._dense import _ENTRIES_A_LAUNCH
 from ..schedules._blockwise import ConstantPlan, step_table
 from .iteration import Iterate, chosen, per_item, pinned_rows

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._formulas.draws import LENGTH
 from .._kernels.plain import Steps
+from .._kernels.stepper import Stepper, checkpoint_interval
 from .._problem.callbacks import Callback, Progress, callback_interval, finish
 from .._problem.problem import Saddle
 from .._problem.solution import Solution
@@ -18,7 +19,6 @@ from .._support.tensors import count_items
 from ..schedules._base import Plan
 from .adaptive import AdaptiveDraws
 from .metric import in_grid_metric
-from .stepper import Stepper, checkpoint_interval
 
 # The order is drawn in chunks of whole epochs and about this many steps, so that memory stays flat in a long run.
 _CHUNK = 2**15

@@ -18,6 +18,7 @@ from torch import Tensor
 from .._formulas.elementwise import INF
 from .._formulas.status import RUNNING
 from .._kernels.plain import Steps
+from .._kernels.stepper import Stepper
 from .._problem.measure import Point
 from .._problem.options import Options
 from .._problem.packed import pack_problem, widened
@@ -30,7 +31,6 @@ from .._support.tensors import as_batch
 from .._torch.backend import TorchBackend
 from .._torch.block_steps import BlockSteps
 from .._torch.iteration import Iteration
-from .._unrolled.stepper import Stepper
 from ..functions._terms import Family
 from ..schedules._blockwise import ConstantPlan
 from ._shard import Chunk, JoinedRows, cut_into_chunks

@@ -42,9 +42,7 @@ class LassoLayer(Layer):
         # The dual projects b onto {r: |Aᵀr| ≤ weight}, with x as the multipliers. A step then updates one entry of x,
         # and an entry that stays at 0 costs little.
         dual = self._run(
-            inputs.problem(
-                Dense(A.values.mT), Box._of_checked(lower=-weight, upper=weight), UnitQuadratic._of_checked(center=b)
-            ),
+            inputs.problem(Dense(A.values.mT), Box._of_checked(lower=-weight, upper=weight), UnitQuadratic(b)),
             start,
             generator,
         )

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .. import _kernels
 from .._formulas.blocks import Blocks
-from .._kernels import plain
-from .._kernels.program import Layout, Program
 from .._support.batching import loop_over_vmap
 from .._support.internals import is_legacy_batched
 from .._support.modes import is_forward_mode, is_transformed
 from ..functions._terms.packed import as_integers, as_pieces
+from . import plain
+from .program import Layout, Program
 
 _COUNT = len(Program._fields)
 

@@ -8,15 +8,15 @@ from torch import Tensor
 
 from .. import _kernels
 from .._formulas.pieces import Piece
-from .._kernels import masked
-from .._kernels.plain import Steps, iterate, segments
-from .._kernels.program import Layout, Program
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
 from .._support.modes import is_forward_mode, is_transformed, outside_the_graph
 from .._support.state import State
 from .._support.tensors import count_items, flatten_batch
 from ..operators._sparse import Sparse
+from . import masked
+from .plain import Steps, iterate, segments
+from .program import Layout, Program
 from .replayed import replayed
 from .reverse import advance
 
@@ -100,7 +100,7 @@ class Stepper:
         """A user's function or operator may hold tensors that only autograd can find, so autograd does the replay."""
         count = steps.order.shape[0]
         if torch.compiler.is_compiling():
-            from .._kernels import traced  # it imports the compiler
+            from . import traced  # it imports the compiler
 
             if traced.needs_one_graph():
                 return masked.iterate(*self.saddle[:4], steps, state, range(count))
