@@ -84,8 +84,9 @@ def forward_only(seed):
 def test_a_child_of_a_busy_process_can_solve(fresh):
     with ThreadPoolExecutor(2) as threads:
         busy = threads.map(forward_only, range(120))
-        with multiprocessing.get_context("fork").Pool(2) as pool:
-            found = pool.map_async(forward_only, range(30)).get(120)
+        # As in a DataLoader: torch's own threads do not survive a fork.
+        with multiprocessing.get_context("fork").Pool(2, torch.set_num_threads, (1,)) as pool:
+            found = pool.map_async(forward_only, range(30)).get(60)
     assert found == list(busy)[:30] == [own[0].tolist() for own in fresh[:30]]
 
 

@@ -6,19 +6,15 @@ import numpy as np
 
 from .._cpu.plan import TermTables
 from .._cpu.scaling import Matrices, complete_items, scale_items
-from .._formulas.blocks import Blocks
 from .._formulas.pieces import Param
 from .._native import threads
 from .._native.memory import padded_zeros
 from .._rules.control import Control
 from .._rules.setup import MAY_LACK_OBJECTIVE, SCALED_APART, classify
 from .._rules.survey import Outlines, Request, Scaling, Survey
-from .._support.tensors import Shape, Value, as_batch, by_item, to_numpy
+from .._support.tensors import Shape, Value, to_numpy
 from ..functions._terms.base import Term
 from ..functions._terms.family import Family
-from ..operators._dense import Dense
-from ..operators._sparse import Sparse
-from ..schedules._blockwise import block_steps
 from .host import term_values
 from .measure import AT_HAND, Reductions, has_objective
 from .problem import Saddle
@@ -84,14 +80,6 @@ class Setup:
         """`is_shared` says that the items have the same A and Q."""
         self.scalings = count = 1 if is_shared and not self.findings & SCALED_APART else len(self.controls)
         threads.spread(scale_items, (self.survey, matrices, self.controls), count, count * matrices.A.entries / 4)
-
-    def scale_blocks(self, saddle: Saddle, blocks: Blocks) -> None:
-        """The rows' metric becomes ‖A_i·M^(−1/2)‖² for each block."""
-        A, metric = saddle.A, self.of_columns(Scaling.METRIC)
-        if isinstance(A, (Dense, Sparse)) and (metric != 1).any():
-            scale = as_batch(metric**-0.5, saddle.batch, saddle.prototype)
-            A = A.with_values(A.values * (scale[..., A.indices] if isinstance(A, Sparse) else scale.unsqueeze(-2)))
-        self.of_rows(Scaling.METRIC)[...] = by_item(block_steps(saddle._replace(A=A, blocks=blocks)), saddle.batch)
 
     def complete(self, matrices: Matrices) -> None:
         complete_items(self.survey, matrices, self.controls, self.scalings)

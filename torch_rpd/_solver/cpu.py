@@ -25,6 +25,7 @@ from .._rules.factor import answer_factor
 from .._rules.rounds import STEP_COST
 from .._rules.survey import Request
 from .._support.tensors import EPS, Start, as_rows, to_numpy
+from .._torch.setup import scale_blocks
 from ..functions._terms.smooth import prox_part
 
 # The entries of A that a thread visits before it comes back to Python: about a tenth of a second.
@@ -74,7 +75,7 @@ class CpuBackend:
         with self._helped():
             setup.scale(matrices, self.is_shared)
             if self.blocks.number < m and not is_factored:
-                setup.scale_blocks(self.saddle._replace(A=as_stored(self.saddle.A, host.matrix)), self.blocks)
+                scale_blocks(setup, self.saddle._replace(A=as_stored(self.saddle.A, host.matrix)), self.blocks)
             setup.complete(matrices)
 
         self.has_start = start is not None

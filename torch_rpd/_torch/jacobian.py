@@ -4,7 +4,6 @@ S is symmetric and has a block for each group. In the blocks' eigenvectors it is
 where S = 0, or has a curvature, where S = 1/(inverse step + curvature).
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,11 +67,11 @@ class Jacobian:
             self.groups.append(_Groups(start, start + size, blocks, vectors))
         return point[0].detach(), share.flatten(-2)
 
-    @functools.cached_property
+    @property
     def subgradient(self) -> Tensor:
         return self.r - self.t * self.point
 
-    @functools.cached_property
+    @property
     def curvature(self) -> Tensor:
         return torch.where(self.is_free & (self.share < 1 - FLAT), self.t * (self.share.reciprocal() - 1), 0.0)
 

@@ -21,6 +21,7 @@ from .._rules.survey import Request, Rough, Scaling
 from .._support.tensors import as_batch, by_item, count_items, download, to_numpy
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
+from ..schedules._blockwise import block_steps
 from . import slabs
 
 
@@ -86,7 +87,7 @@ def set_up(saddle: Saddle, blocks: Blocks, options: Options, seed: int, rows: Re
     setup.scale(matrices, count_items(A.batch_shape) == 1)
     confirm()
     if has_row_metric := blocks.number < A.shape[0] or not is_matrix:
-        setup.scale_blocks(saddle, blocks)
+        scale_blocks(setup, saddle, blocks)
     if not is_on_host:
         _take_products(setup, saddle, has_row_metric)
     setup.complete(matrices)
@@ -94,3 +95,12 @@ def set_up(saddle: Saddle, blocks: Blocks, options: Options, seed: int, rows: Re
     for name in ("value", "first", "least", "most") if joining else ():
         setup.controls["balance"][name] = rows.agreed(setup.controls["balance"][name].copy())
     return setup
+
+
+def scale_blocks(setup: Setup, saddle: Saddle, blocks: Blocks) -> None:
+    """The rows' metric becomes ‖A_i·M^(−1/2)‖² for each block."""
+    A, metric = saddle.A, setup.of_columns(Scaling.METRIC)
+    if isinstance(A, (Dense, Sparse)) and (metric != 1).any():
+        scale = as_batch(metric**-0.5, saddle.batch, saddle.prototype)
+        A = A.with_values(A.values * (scale[..., A.indices] if isinstance(A, Sparse) else scale.unsqueeze(-2)))
+    setup.of_rows(Scaling.METRIC)[...] = by_item(block_steps(saddle._replace(A=A, blocks=blocks)), saddle.batch)

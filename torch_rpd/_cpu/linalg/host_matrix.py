@@ -1,6 +1,5 @@
 """A batch of matrices in NumPy arrays, with the record by which kernels read it."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,8 @@ _FEWEST_ENTRIES = 2**9
 
 class HostMatrix:
     """`values` is (matrices, m, n), or (matrices, 1, nonzeros) with a `pattern`. `record` points into them."""
+
+    _key: tuple = ()
 
     def __init__(
         self,
@@ -54,10 +55,12 @@ class HostMatrix:
         found[:, rows[rows == columns]] = self.values[:, 0, rows == columns]
         return found
 
-    @functools.cached_property
+    @property
     def pattern_key(self) -> tuple:
         """Equal for equal patterns."""
-        return *self.record[:2], *[part.tobytes() for part in self.pattern or ()]
+        # `cached_property` has one lock for all instances in Python 3.11, which a fork can leave held.
+        self._key = self._key or (*self.record[:2], *[part.tobytes() for part in self.pattern or ()])
+        return self._key
 
     def without_zeros(self) -> "HostMatrix":
         """A dense one on the entries that are nonzero in some matrix."""
