@@ -205,3 +205,21 @@ APPS: dict[str, tuple[Callable[..., QP], str]] = {
     "shortest_path_0.01": (partial(shortest_path, smoothing=0.01), ""),
     "mpc_sparse_50": (partial(mpc_sparse, horizon=50, plant=_point_mass), ""),
 }
+
+
+def power_grid(buses: int = 100, loads: tuple[float, ...] = (1.0,), seed: int = 0) -> QP:
+    """DC power flow in outputs and angles, with an item for each multiple of the load. None above 1.6 is feasible."""
+    rng, units, half = np.random.default_rng(seed), buses // 5, buses // 2
+    tails = np.r_[1:buses, rng.integers(0, half, half)]
+    heads = np.r_[[rng.integers(max(0, bus - 5), bus) for bus in range(1, buses)], rng.integers(half, buses, half)]
+    incidence = np.eye(buses)[tails] - np.eye(buses)[heads]
+    flow = (10 ** rng.uniform(0.5, 3, (len(tails), 1)) * incidence)[:, 1:]
+    sites, load = np.eye(buses)[:, rng.choice(buses, units, replace=False)], rng.uniform(0.1, 1, buses)
+    capacity, no_angles = np.full(units, 1.6 * load.sum() / units), np.zeros(buses - 1)
+    rating = 0.5 + 1.3 * abs(flow @ np.linalg.solve((incidence.T @ flow)[1:], (sites @ capacity / 1.6 - load)[1:]))
+    outputs, limits = _box(np.zeros(units), capacity)
+    G = np.block(
+        [[outputs, np.zeros((2 * units, buses - 1))], [np.zeros((2 * len(flow), units)), np.vstack([flow, -flow])]]
+    )
+    q, Q = np.r_[rng.uniform(1000, 4000, units), no_angles], np.diag(np.r_[rng.uniform(0, 200, units), no_angles])
+    return _qp(Q, q, G, np.r_[limits, rating, rating], np.hstack([sites, -incidence.T @ flow]), np.outer(loads, load))

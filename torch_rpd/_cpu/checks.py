@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._formulas.certificate import Sums, smooth_noise, with_smooth_part
+from .._formulas.certificate import Sums, is_useful_start, smooth_noise, with_smooth_part
 from .._formulas.elementwise import INF
 from .._formulas.pieces import Param
 from .._formulas.status import RUNNING
@@ -41,23 +41,31 @@ def warm_prox(item: SolverState, point: int, slope: int, balance: float, is_firs
         )[0]
 
 
-@vectorised(sums=2, maxima=1)
+@vectorised(sums=3, maxima=1)
 def _subtract_gradient(columns: Any, point: Any, slope: Any) -> tuple:
     """WHOLE_SLOPE comes as Qx."""
     x, gradient = columns[point], columns[Columns.WHOLE_SLOPE]
     columns[Columns.WHOLE_SLOPE] = columns[slope] - gradient
-    return x * gradient, columns[Columns.Q_DIAGONAL] * x * x, abs(gradient * columns[Slot.INVERSE_NORM])
+    diagonal = columns[Columns.Q_DIAGONAL]
+    return x * gradient, diagonal * x * x, diagonal, abs(gradient * columns[Slot.INVERSE_NORM])
 
 
 @routine
 def _certify(item: SolverState, c: Control, point: int, slope: int) -> tuple[Sums, Sums, Fields]:
-    product = squares = size = 0.0
+    product = squares = trace = size = 0.0
     if item.Q.m:
         multiply(item.Q, item.x.slots, Columns.WHOLE_SLOPE, item.x.slots, point)
-        product, squares, size = _subtract_gradient(item.x.size, item.x.slots, point, slope)
+        product, squares, trace, size = _subtract_gradient(item.x.size, item.x.slots, point, slope)
     x, y = both_sums(item.x, item.y, (point, Columns.WHOLE_SLOPE if item.Q.m else slope), (point, slope), c.known)
-    x, noise = with_smooth_part(x, product / 2, product, size), smooth_noise(squares, c.known)
+    x, noise = with_smooth_part(x, product / 2, product, size), smooth_noise(squares, trace, x, c.known)
     return x, y, certify(item.x, item.y, point, slope, x, y, c.stopping.most_objective, c.known, noise)
+
+
+@routine
+def is_start_useful(item: SolverState, c: Control) -> bool:
+    """The start is in POINT, and `most_objective` is still the cold one."""
+    x, y, fields = _certify(item, c, Slot.POINT, Slot.SLOPE)
+    return is_useful_start(error_of(fields), fields[0], c.stopping.most_objective, x, y, c.known)
 
 
 @routine

@@ -14,7 +14,7 @@ from .._rules.finish import FAR_OFF, close_finish, plan_finish
 from .._rules.loop import take_round
 from .._rules.survey import Rough, Scaling, Survey, table_of
 from . import checks
-from .checks import keep, load_point, offer
+from .checks import is_start_useful, keep, load_point, offer
 from .factored.presolve import Reduced
 from .linalg.matrix import multiply, subtract_adjoint
 from .linalg.rows import own
@@ -73,6 +73,7 @@ class Turn(NamedTuple):
     budget: float
     is_watched: bool
     has_start: bool
+    is_hint: bool
     scalings: int
     offered: tuple[Table, Table]
 
@@ -148,7 +149,7 @@ def solve_items(
     leaves its vectors, which are still in cache, to the next.
     """
     h, J, reduced, slot, can_finish = problem.h, problem.J, factored.reduced, start, len(finishing.attempts) > 0
-    (budget, is_watched, has_start, scalings, offered), left = turn, 0
+    (budget, is_watched, has_start, _, scalings, offered), left = turn, 0
     for b in range(start, stop):
         c, alone = controls[b], controls[b : b + 1]
         if c.status != RUNNING or (c.finish.is_wanted and budget > 0 and not can_finish):
@@ -200,7 +201,12 @@ def solve_items(
             _fill(item.y, survey.rows[b if b < scalings else 0])
             for k in range(item.Q.m):
                 item.x.slots[Columns.Q_DIAGONAL, k] = problem.Q_diagonals[own(problem.Q_diagonals, b), k]
-            _begin(item, c, table_of(survey.h, b)[0][Rough.KINK], has_start)
+            kink = table_of(survey.h, b)[0][Rough.KINK]
+            _begin(item, c, kink, has_start)
+            if turn.is_hint and not is_start_useful(item, c):
+                c.problem.is_warm = False
+                erase(J.size, item.y.slots, Slot.POINT)
+                _begin(item, c, kink, False)
         c.work.budget = budget
         if len(offered[0]):
             c.finish.is_polished = offer(item, c, (offered[0][b], offered[1][b]))

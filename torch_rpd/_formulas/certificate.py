@@ -14,6 +14,9 @@ if TYPE_CHECKING:
 # The stand-in for a weight of 0 leaves less than this in the objective.
 _NO_WEIGHT = 1e-110
 
+# A relative error from this on says nothing of how close a point is.
+_NO_CLOSER = 0.5
+
 
 class Certificate(NamedTuple):
     """Each has shape (...). `gap` is absolute; the last three are relative."""
@@ -88,8 +91,16 @@ def weighted_size(side: Any, count: Any, squared_norm: Any) -> Any:
     return square_root(ratio(side.weighted_squares, squared_norm, side.squares / max(count, 1.0)))
 
 
-def residual(side: Any, other: Any, count: Any, cold_size: Any, known: Any) -> Any:
-    """How far the slope of `side` is from its domain, beside the size of the other point, which has `count` entries."""
+def cancellation_limit(eps: Any) -> Any:
+    """How much larger than the data's own scale y may count. Along dependent rows it can be of any size."""
+    return rounding_level(eps) ** -0.25
+
+
+def residual(side: Any, other: Any, count: Any, cold_size: Any, most: Any, known: Any) -> Any:
+    """How far the slope of `side` is from its domain, beside the size of the other point, which has `count` entries.
+
+    That size counts up to `most`, unless this is 0, and beyond it excuses only its rounding.
+    """
     typical = square_root(other.squares / max(count, 1.0))
     size = larger(side.size, typical)
     # Badly scaled columns make this small: the entries of short ones are then huge, and would excuse any violation.
@@ -97,7 +108,7 @@ def residual(side: Any, other: Any, count: Any, cold_size: Any, known: Any) -> A
     skew = ratio(weighted_size(other, count, known.squared_norm), typical, 1.0)
     beyond_rounding = side.violation - rounding_level(known.eps) * size
     skewed = ratio(beyond_rounding, size * where(skew < known.eps, known.eps, skew), 0.0)
-    relative = larger(ratio(side.violation, size, 1.0), skewed)
+    relative = larger(larger(ratio(side.violation, size, 1.0), skewed), ratio(beyond_rounding, most, 0.0))
     # A point near 0 has no size of its own, but the rounding errors of the start that it was computed from.
     beside_start = ratio(side.violation, cold_size, where(side.violation == 0, 0.0, relative))
     return where((beside_start <= rounding_level(known.eps)) & (beside_start < relative), beside_start, relative)
@@ -114,9 +125,13 @@ def with_smooth_part(x: Any, value: Any, product: Any, size: Any) -> Any:
     )
 
 
-def smooth_noise(squares: Any, known: Any) -> Any:
-    """The `noise` of s, from the sum of x² times the Hessian's diagonal: by rounding x, and by cancellation in s."""
-    return (rounding_level(known.eps) ** 2 + 16 * known.sum_eps) * squares
+def smooth_noise(squares: Any, trace: Any, x: Any, known: Any) -> Any:
+    """The `noise` of s, by cancellation in s and by rounding x, whose small entries have the errors of its large ones.
+
+    `trace` is that of the Hessian, and `squares` the sum of x² times its diagonal.
+    """
+    level, size = rounding_level(known.eps), weighted_size(x, known.columns, known.squared_norm)
+    return (level**2 + 16 * known.sum_eps) * squares + (rounding_level(known.sum_eps) * size) ** 2 * trace
 
 
 def needs_noise(objective: Any, highest: Any, known: Any) -> Any:
@@ -133,8 +148,10 @@ def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any
     """
     objective, dual = x.value + y.conjugate, -dual_y.value - dual_x.conjugate
     gap = objective - dual + y.excess + dual_x.excess
-    primal_residual = residual(y, x, known.columns, known.x_cold, known)
-    dual_residual = residual(dual_x, dual_y, known.rows, known.y_cold, known)
+    primal_residual = residual(y, x, known.columns, known.x_cold, 0 * known.squared_norm, known)
+    # Without a loss, only the slopes of h say how large y needs to be.
+    most_y = where(known.has_constraints & (known.cold_loss == 0), cancellation_limit(known.eps) * dual_x.size, 0.0)
+    dual_residual = residual(dual_x, dual_y, known.rows, known.y_cold, most_y, known)
 
     # Where y tends to 0 its relative residual does not, but then y = 0 itself closes the gap. Nothing in this test
     # depends on y or on earlier iterates, which can be of any size.
@@ -162,6 +179,11 @@ def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any
     # The objective counts as 0, where a relative gap has no meaning, if rounding x and y can change it by as much.
     products = square_root(ratio(x.weighted_squares * y.weighted_squares, known.squared_norm, 0.0))
     negligible = resolution + noise + rounding_level(known.eps) * (coupling + products)
+    # Multipliers can cancel to any extent, so what the data and x alone explain sets a limit.
+    own_terms = abs(x.value) + abs(y.conjugate) + known.offsets + known.cold_loss + x.coupling
+    own_terms = own_terms + square_root(x.weighted_squares) * x.size
+    most = noise + _NO_WEIGHT + rounding_level(known.eps) * cancellation_limit(known.eps) * own_terms
+    negligible = where(known.has_constraints & (negligible > most), most, negligible)
     is_zero = (size <= negligible) & (gap <= negligible) & (negligible < math.inf)
     relative = where(is_zero, known.eps * ratio(gap, negligible, 0.0), relative)
     relative = where(is_doubtful, 1.0, relative)
@@ -175,3 +197,12 @@ def allows_repair(lower: Any, upper: Any) -> tuple[Any, Any]:
     """
     free = (lower == 0) & (upper == 0)
     return (free | ((lower < 0) & (upper > 0))).all(-1) & (free.sum(-1) <= 1), free
+
+
+def is_useful_start(error: Any, objective: Any, cold_objective: Any, x: Any, y: Any, known: Any) -> Any:
+    """Whether to go on from a caller's start, with this error and these `Sums`, and not from the cold one."""
+    y_size = square_root(y.squares / max(known.rows, 1.0))
+    is_inflated = (known.cold_loss == 0) & (y_size > cancellation_limit(known.sum_eps) * x.size)
+    with_constraints = (error < _NO_CLOSER) & (is_inflated ^ True)
+    without = (error < _NO_CLOSER) | (objective <= cold_objective)
+    return (known.has_constraints & with_constraints) | ((known.has_constraints ^ True) & without)

@@ -34,3 +34,7 @@ TIE, LEAST_TIE_ERROR, MOST_TIE_ERROR = 300.0, 3e-17, 3e-14
 
 def minres_tol(eps: float) -> float:
     return max(MINRES_TOL, 8 * eps)
+
+
+# Other solvers' users write bounds from this size on for infinity.
+HUGE = 1e10

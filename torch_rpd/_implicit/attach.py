@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from .._cpu.newton.batch import HostConditions
-from .._formulas.status import Status
 from .._problem.host import host_problem
 from .._problem.options import Options
 from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_quadratic
@@ -187,18 +186,11 @@ def attach(
     packed: Packed | None,
     solved: Outcome | tuple[Tensor, Tensor],
     options: Options,
-    shown: tuple[Tensor, Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The x and y of the solver's outcome, or of a plain pair that solves the problem, with its derivatives.
-
-    A coarser pair that is `shown` gets those derivatives instead.
-    """
+    """The x and y of the solver's outcome, or of a plain pair that solves the problem, with its derivatives."""
     is_compiling = torch.compiler.is_compiling()
     if is_compiling and packed is None:
-        return outside_the_graph(attach, saddle, packed, solved, options, shown)
-    if shown is not None:
-        x, y = (v + (exact - exact.detach()) for v, exact in zip(shown, attach(saddle, packed, solved, options)))
-        return x, y
+        return outside_the_graph(attach, saddle, packed, solved, options)
     x, y, outcome = solved[0], solved[1], solved if isinstance(solved, Outcome) else None
     if not x.numel():
         nothing = sum([tensor.flatten()[:0].sum() for tensor in saddle.tensors()])  # it keeps them in the graph
@@ -208,10 +200,10 @@ def attach(
         usable, has_nan = (x.sum(-1) + y.sum(-1)).isfinite(), saddle.nan_items()
         usable = usable if has_nan is None else usable & ~has_nan
     else:
-        (status, _, certificate, _), rule.is_trusted = outcome.verdict, outcome.is_exact
+        certificate, rule.is_trusted = outcome.verdict.certificate, outcome.is_exact
         rule.conditions, usable = outcome.conditions if outcome.is_exact else None, None
         if not outcome.is_exact:
-            usable = (status < Status.INFEASIBLE.value) | (status > Status.NUMERICAL_FAILURE.value)
+            usable = outcome.verdict.has_solution()
     if packed is None:
         return corrected(rule, usable, certificate, x, y, *saddle.tensors())
     if is_compiling:

@@ -12,6 +12,7 @@ from .._formulas.certificate import (
     Sums,
     allows_repair,
     certificate,
+    is_useful_start,
     needs_noise,
     repair_level,
     rounding_level,
@@ -162,7 +163,8 @@ class Certifier:
         noise = (of_h + self.rows.totals(of_f)[0] - 2 * (at.h + y.conjugate)).clamp(min=0.0).nan_to_num(0.0, 0.0)
         if self.smooth is None:
             return noise
-        return noise + smooth_noise((self.smooth.diagonal() * at.x.square()).sum(-1), known)
+        diagonal = self.smooth.diagonal() + torch.zeros_like(at.x)
+        return noise + smooth_noise((diagonal * at.x.square()).sum(-1), diagonal.sum(-1), x, known)
 
     def _repaired(self, at: Point) -> tuple[Point, Tensor] | None:
         """A point near y with −Aᵀy in dom h*, and the mask of the items that have one by construction."""
@@ -181,6 +183,18 @@ class Certifier:
         slope = torch.where(free, 0.0, -A.adjoint(y))
         shrink = divide(h.nearest_dual(slope, x)[0], slope, 1.0).amin(-1, keepdim=True).clamp(0.0, 1.0)
         return self._with_dual(x, at.image, at.h, y * shrink), possible & (self.constraints == 0)
+
+    def useful_start(self, x: Tensor, y: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+        """x and y, or the cold start for the items that `is_useful_start` refuses."""
+        at, cold = (
+            self.projected(*pair, -self.saddle.A.adjoint(pair[1]))
+            for pair in ((x, y), (self.x_cold + torch.zeros_like(x), self.y_cold + torch.zeros_like(y)))
+        )
+        found, cold_objective = self.both(at, eps)[0], self.both(cold, eps)[0].objective
+        is_kept = is_useful_start(
+            found.error(), found.objective, cold_objective, *self._sums(at, self.known), self.known
+        )
+        return torch.where(is_kept[..., None], x, self.x_cold), torch.where(is_kept[..., None], y, self.y_cold)
 
     def both(self, at: Point, eps: float, highest: Tensor | None = None) -> tuple[Certificate, Certificate]:
         """The certificate with y as it is, and with y repaired where it can be. `eps` is that of the returned point.

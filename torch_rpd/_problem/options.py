@@ -20,7 +20,10 @@ class Options(NamedTuple):
     polish: bool | None = None
     prefers_polish: bool = False
     wants_gradient: bool = False
-    is_warm: bool = False  # the caller gave a start, whose active set may still hold
+    is_warm: bool = False  # there is a start, whose active set may still hold
+    is_hint: bool = False  # that start is the caller's, and may be worse than none
+    ends_stalls: bool = False  # as it does unless the caller has set `max_epochs`
+    prefers_factor: bool = False
 
     def allows_kernels(self) -> bool:
         """Whether the CPU kernels may take a problem on the CPU that can be packed."""

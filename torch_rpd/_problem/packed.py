@@ -18,7 +18,7 @@ from .options import Options
 from .problem import Saddle
 
 STRUCTURE_SCHEMA = (
-    "int[] h_pieces, int[] J_pieces, int[] sizes, int[] runs, Tensor? indptr, Tensor? indices, "
+    "int[] h_pieces, int[] J_pieces, SymInt[] sizes, int[] runs, Tensor? indptr, Tensor? indices, "
     "Tensor? Q_indptr, Tensor? Q_indices"
 )
 

@@ -30,6 +30,10 @@ class Verdict(NamedTuple):
     certificate: Tensor
     polished: Tensor | None = None
 
+    def has_solution(self) -> Tensor:
+        """As far as is known. The other items get no gradient."""
+        return (self.status < Status.INFEASIBLE.value) | (self.status > Status.NUMERICAL_FAILURE.value)
+
 
 class Outcome(NamedTuple):
     """The solver's best point so far, as backward receives it.
@@ -57,7 +61,19 @@ class Solution:
     All but x and y is computed when it is first read.
     """
 
-    def __init__(self, saddle: Saddle, x: Tensor, y: Tensor, epochs: float = 0, verdict: Verdict | None = None) -> None:
+    # The point at which the gradients are taken, if that is more accurate than x and y.
+    _exact: tuple[Tensor, Tensor] | None = None
+
+    def __init__(
+        self,
+        saddle: Saddle,
+        x: Tensor,
+        y: Tensor,
+        epochs: float = 0,
+        verdict: Verdict | None = None,
+        exact: tuple[Tensor, Tensor] | None = None,
+    ) -> None:
+        self._exact = exact
         if (has_nan := saddle.nan_items()) is not None:
             x, y = torch.where(has_nan.unsqueeze(-1), torch.nan, x), torch.where(has_nan.unsqueeze(-1), torch.nan, y)
         self.x, self.y = as_dtype(x, saddle.result_dtype), as_dtype(y, saddle.result_dtype)
@@ -96,7 +112,13 @@ class Solution:
         if not self._is_attached():
             return self._certificate().objective.to(self.x.dtype)
         with torch.enable_grad(), full_precision(self.x.device):
-            return primal_objective(self._saddle, *self._point()).to(self.x.dtype)
+            assert self._verdict is not None
+            value = slope = primal_objective(self._saddle, *self._point())
+            # At a coarse point, rows on a kink would lend the gradient the slope of whichever side they fell on.
+            if self._exact is not None:
+                slope = primal_objective(self._saddle, *self._exact)
+            change = torch.where(self._verdict.has_solution() & slope.isfinite(), slope - slope.detach(), 0.0)
+            return (value.detach() + change).to(self.x.dtype)
 
     @property
     def gap(self) -> Tensor:

@@ -26,7 +26,9 @@ def rebalance(c: Control) -> None:
     if c.restart.source == NOTHING or (c.factor.is_used and not c.factor.is_made):
         return
     change = math.sqrt(math.sqrt(point.y_travel / point.x_travel) / own.value)
-    if change == change:  # NaN if neither has moved
+    # Far below a smooth term's curvature it no longer lengthens the steps of x, and would only keep y from starting.
+    is_idle = point.y_travel == 0 and c.problem.has_smooth_part
+    if change == change and not (is_idle and own.value < own.first / _MOST_CHANGE):  # NaN if none moved
         own.value *= min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
     own.value = min(max(own.value, own.least), own.most)
     if own.value < _LEAST_ACCELERATION * own.ridge and c.problem.free < 0:

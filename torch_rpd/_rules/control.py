@@ -1,4 +1,6 @@
-"""All that the rules know of one batch item: a record for each rule, which that rule alone writes after the set-up.
+"""All that the rules know of one batch item: a record for each rule. Kernels write only the fields that say so.
+
+The problem is min h(x) + max_y <Ax, y> − J(y), with p blocks of rows. A lazy step touches x only on its row.
 
 A sweep is a pass over the working set, and an epoch one over all rows. Costs are counted in visits to an entry of A.
 """
@@ -34,7 +36,8 @@ class Traits(Record):
     is_family: bool  # J is of the scalar family
     is_quadratic: bool  # h has no kink and no bound
     is_smooth: bool  # f is
-    has_width: bool  # J has a curvature or two bounds somewhere, which say how far y goes
+    has_smooth_part: bool  # h has a summand that is used by its gradient
+    has_width: bool  # some entry of y has a curvature or two bounds, from which its size can be estimated
     may_pin: bool  # an entry of y can rest on a kink or a bound
     can_repair: bool  # y can be shrunk until it is feasible
     is_warm: bool  # the caller gave a start
@@ -57,7 +60,7 @@ class Effort(Record):
     """The kernels count it."""
 
     epochs: float
-    sweeps: float  # since the steps that it now takes began
+    sweeps: float  # since the start, or since it went over to factored steps
     steps: float  # updates of x
     spent: float
     budget: float  # what may be spent before returning to Python
@@ -69,6 +72,8 @@ class Stopping(Record):
     best_error: float
     best_objective: float
     best_epochs: float
+    progress_error: float  # and the epochs, when it last fell by a tenth, over however many checks
+    progress_epochs: float
     most_objective: float
     most_x_size: float
     final_error: float  # from the kernels: of the best point as the caller gets it
@@ -76,15 +81,16 @@ class Stopping(Record):
     keeps: int  # the candidate that is the best so far, or NOTHING
     is_ending: bool
     is_stuck: bool
+    ends_stalls: bool
 
 
 class Restart(Record):
     source: int  # the candidate to go on from, or NOTHING
     candidate: int  # the second one of the next check
     sweeps: float  # since the last restart; the kernels count them
-    x_step: float  # those of the `Candidate` of the last restart
+    x_step: float  # the squared lengths that the point of the last restart had as a `Candidate`
     y_step: float
-    last_step: float  # the length of the step at the last check
+    last_step: float  # the length of the step at the last check, in the balanced norm and not squared
 
 
 class Balance(Record):
@@ -101,7 +107,7 @@ class Balance(Record):
 
 
 class WorkingSet(Record):
-    margin: float  # the squared ratio of the movement of Ax that it allows for to the last
+    margin: float  # a row sits out if it stays pinned when Ax moves √margin times as far as in the last round
     share: float  # from the kernels: of the rows
     size: int  # from the kernels: in blocks
 
@@ -148,6 +154,7 @@ class Rays(Record):
 
     is_wanted: bool
     due: float  # in epochs
+    minimised: int  # how often the violation has been
 
 
 class Control(Record):

@@ -6,7 +6,7 @@ from .._formulas.elementwise import INF
 from .._native.routines import inlined
 from .control import COLD, LAST, MEAN, NOTHING, Control
 
-# cuPDLP's thresholds: enough progress, some progress that has stopped, and the share of the whole run.
+# cuPDLP's thresholds: enough progress, some progress that has stopped, and the longest wait, as a share of all sweeps.
 _ENOUGH, _SOME, _LONGEST = 0.2, 0.8, 0.36
 # Factored steps gain more from a restart, since it adapts their metric.
 _LONGEST_FACTORED = 0.2
@@ -24,14 +24,14 @@ def _step_length(x_step: float, y_step: float, balance: float) -> float:
 
 @inlined
 def drop_needless_candidate(c: Control) -> None:
-    """The kernels do not measure a second one if the last point is good enough."""
+    """The kernels do not measure a second candidate if the last point is good enough."""
     if c.last.estimate <= c.stopping.tol:
         c.restart.candidate = NOTHING
 
 
 @inlined
 def choose_restart(c: Control) -> None:
-    """Set `source`."""
+    """Set `source`, and at a restart remember its point's step."""
     own, w = c.restart, c.balance.value
     point, which, step = c.last, LAST, _step_length(c.last.x_step, c.last.y_step, w)
     if own.candidate == MEAN and not c.stopping.is_ending:
@@ -51,6 +51,7 @@ def choose_restart(c: Control) -> None:
 def choose_candidate(c: Control) -> None:
     """For the next check."""
     # Where either side is strongly convex enough to damp the iteration, the last point is the better one.
+    # For h, that is when the balance has come down to its curvature and there is no intercept.
     is_damped = c.problem.is_smooth or (c.balance.value == c.balance.ridge and c.problem.free < 0)
     is_early = c.factor.is_used and c.work.sweeps < _EARLY_SWEEPS
     is_vanishing = c.known.x_cold == 0 and c.last.x_size < _VANISHING * c.stopping.most_x_size

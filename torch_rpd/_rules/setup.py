@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._formulas.elementwise import INF
+from .._formulas.limits import HUGE
 from .._formulas.status import RUNNING
 from .._native.annotations import Table
 from .._native.routines import entry_point, inlined, routine
@@ -15,8 +16,8 @@ from .rays import FIRST_SEARCH
 from .survey import Outlines, Request, Rough, Scaling, Survey, dual_shape, is_free, joined, table_of
 
 # What `classify` finds of the batch, as bits: it has equalities, or constraints that no curvature damps; its items need
-# scalings of their own even on one matrix; only f can give some item an objective.
-SLOW_BY_ROWS, SCALED_APART, MAY_LACK_OBJECTIVE = 1, 2, 4
+# scalings of their own even on one matrix; only f can give some item an objective; a bound may stand for infinity.
+SLOW_BY_ROWS, SCALED_APART, MAY_LACK_OBJECTIVE, HUGE_BOUNDS = 1, 2, 4, 8
 # In a fit, up to this share of the columns may be free and count as intercepts, as with one for each class.
 _INTERCEPT_SHARE = 1 / 16
 # The estimate of how far y travels takes every row at its worst.
@@ -26,6 +27,8 @@ _TRAVEL_SHARE = 0.2
 _COLUMN_COST, _GENERAL_COLUMN_COST = 0.5, 32.0
 # Gathering fewer blocks than this saves less than the sweep costs.
 _FEWEST_GATHERED = 4
+# Of the mean squared norm of a row.
+_NEARLY_EMPTY = 1e-4
 _EPS = math.ulp(1.0)
 
 
@@ -41,8 +44,9 @@ def _begin(c: Control, survey: Survey, request: Request) -> None:
     gathered = int(own.column_cost * n * request.blocks / (2 * max(request.entries, float(survey.J.size), 1.0)))
     c.round.gathered_if_full = gathered if gathered >= _FEWEST_GATHERED and not request.has_fixed_blocks else 1
     c.round.gathered, c.round.parts, c.round.most_parts, c.round.last_estimate = c.round.gathered_if_full, 1, 1, INF
-    c.stopping.tol, c.stopping.max_epochs = request.tol, request.max_epochs
+    c.stopping.tol, c.stopping.max_epochs, c.stopping.ends_stalls = request.tol, request.max_epochs, request.ends_stalls
     c.stopping.best_error, c.stopping.met_epochs, c.factor.due, c.rays.due = INF, INF, INF, FIRST_SEARCH
+    c.stopping.progress_error = INF
     c.finish.cost, c.finish.aim, c.finish.pending = INF, FIRST_AIM, RUNNING
 
 
@@ -109,6 +113,16 @@ def _is_scaled_alike(c: Control, first: Control, h: Outlines, b: int) -> bool:
     return is_alike and c.known.has_constraints == first.known.has_constraints
 
 
+@inlined
+def _has_huge_bounds(survey: Survey, b: int) -> bool:
+    (h,), (J,), found = table_of(survey.h, b), table_of(survey.J, b), False
+    for k in range(np.uint64(survey.h.size if b < len(survey.h.tables) else 0)):
+        found |= (-INF < h[Rough.LOWER, k] <= -HUGE) | (HUGE <= h[Rough.UPPER, k] < INF)
+    for j in range(np.uint64(survey.J.size if b < len(survey.J.tables) else 0)):
+        found |= (J[Rough.CURVATURE, j] == 0) & ((-INF < J[Rough.LEFT, j] <= -HUGE) | (HUGE <= J[Rough.RIGHT, j] < INF))
+    return found
+
+
 @entry_point
 def classify(survey: Survey, request: Request, controls: Controls) -> int:
     """Fill in what the terms decide, in controls that are all zeros."""
@@ -119,6 +133,7 @@ def classify(survey: Survey, request: Request, controls: Controls) -> int:
         is_equality = _classify_rows(c, survey, b)
         is_damped = _classify_columns(c, survey, request, b)
         has_constraints, is_slow = has_constraints or c.known.has_constraints, is_slow or is_equality or not is_damped
+        found |= HUGE_BOUNDS if _has_huge_bounds(survey, b) else 0
         found |= 0 if c.known.has_objective else MAY_LACK_OBJECTIVE
         found |= SCALED_APART if b and not _is_scaled_alike(c, controls[0], survey.h, b) else 0
     return found | (SLOW_BY_ROWS if has_constraints and is_slow else 0)
@@ -146,19 +161,14 @@ def needs_estimate(c: Control) -> bool:
 def _estimate(c: Control, survey: Survey, b: int, columns: Table, rows: Table) -> float:
     """A rough ‖y* − y⁰‖/‖x* − x⁰‖ in the metrics, as in `schedules/_balance.py`; or 0."""
     (h,), (J,), image = table_of(survey.h, b), table_of(survey.J, b), survey.rows[b, Scaling.IMAGE]
-    m, n, x_size, y_allowed, y_needed, x_room, curvature = (
-        max(survey.all_rows, 1),
-        survey.h.size,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-        0.0,
-    )
+    m, n = max(survey.all_rows, 1), survey.h.size
+    x_size = y_allowed = y_needed = x_room = curvature = 0.0
     for j in range(np.uint64(survey.J.size)):
         travel = _smaller(_finite(image[j] - J[Rough.LEFT, j]), _finite(image[j] - J[Rough.RIGHT, j]))
         width = _smaller(_finite(J[Rough.UPPER, j] - J[Rough.LOWER, j]) / 2, _finite(travel / J[Rough.CURVATURE, j]))
-        x_size += travel * travel / rows[Scaling.METRIC, j]
+        # x will not go all the way for the loss of a nearly empty row.
+        is_slight = width > 0 and rows[Scaling.SQUARES, j] * m < _NEARLY_EMPTY * c.known.squared_norm
+        x_size += 0.0 if is_slight else travel * travel / rows[Scaling.METRIC, j]
         y_allowed += rows[Scaling.METRIC, j] * width * width
     x_size, y_allowed = joined(survey, x_size, y_allowed)
     for k in range(np.uint64(n if c.balance.ridge == 0 else 0)):

@@ -9,6 +9,10 @@ from .._formulas.status import CONVERGED, MAX_EPOCHS, NUMERICAL_FAILURE, PRECISI
 from .._native.routines import inlined
 from .control import LAST, NOTHING, Candidate, Control
 
+# Unless the caller has set `max_epochs`, a run ends when its error has not fallen by a tenth in so many times the
+# epochs that it took to get there, plus so many, at a cost of at least some hundredths of a second.
+_STALL_FACTOR, _STALL_EPOCHS, _STALL_COST = 10.0, 5000.0, 1e8
+
 
 @inlined
 def best_estimate(c: Control) -> float:
@@ -35,6 +39,8 @@ def _consider(c: Control, point: Candidate, which: int) -> None:
     if is_better or point.estimate <= own.tol or c.round.sweeps == 0:
         if point.error < 0.9 * min(own.best_error, 1.0):
             own.best_epochs = c.work.epochs
+        if point.error < 0.9 * own.progress_error:
+            own.progress_error, own.progress_epochs = point.error, c.work.epochs
         own.keeps, own.best_error, own.best_objective = which, point.error, point.objective
     own.most_x_size, own.most_objective = max(own.most_x_size, point.x_size), max(own.most_objective, point.objective)
 
@@ -56,6 +62,14 @@ def _is_broken(c: Control) -> bool:
 
 
 @inlined
+def _is_out_of_epochs(c: Control) -> bool:
+    has_stalled = (
+        c.work.epochs > _STALL_FACTOR * c.stopping.progress_epochs + _STALL_EPOCHS and c.work.spent > _STALL_COST
+    )
+    return c.work.epochs + 1 > c.stopping.max_epochs or (has_stalled and c.stopping.ends_stalls)
+
+
+@inlined
 def propose_end(c: Control) -> None:
     """An item that `is_ending` has its best point certified."""
     own, estimate, eps = c.stopping, best_estimate(c), c.problem.iteration_eps
@@ -63,7 +77,7 @@ def propose_end(c: Control) -> None:
     has_levelled = own.best_error <= max(eps**0.6, c.known.eps) and c.work.epochs > 3 * own.best_epochs + 50
     own.is_stuck = own.best_error <= 2 * eps or has_levelled or estimate < c.known.eps / 100
     is_met = estimate <= own.tol and not c.finish.is_required
-    own.is_ending = is_met or own.is_stuck or _is_broken(c) or c.work.epochs + 1 > own.max_epochs
+    own.is_ending = is_met or own.is_stuck or _is_broken(c) or _is_out_of_epochs(c)
 
 
 @inlined
@@ -74,4 +88,4 @@ def status_at_end(c: Control) -> int:
         return CONVERGED
     if _is_broken(c):
         return NUMERICAL_FAILURE
-    return PRECISION_LIMIT if own.is_stuck else MAX_EPOCHS if c.work.epochs + 1 > own.max_epochs else RUNNING
+    return PRECISION_LIMIT if own.is_stuck else MAX_EPOCHS if _is_out_of_epochs(c) else RUNNING

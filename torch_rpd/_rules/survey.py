@@ -76,6 +76,7 @@ class Request(NamedTuple):
     all_entries: float
     blocks: int
     all_blocks: int
+    ends_stalls: bool = False
 
 
 def _join(address: int, count: int) -> None:

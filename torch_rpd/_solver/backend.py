@@ -9,6 +9,8 @@ from torch import Tensor
 class Backend(Protocol):
     """What runs the loop, and shows its state as tensors with the batch's shape."""
 
+    findings: int  # of `classify`
+
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> bool:
         """For a fraction of a second, or if `is_watched` one round. An item that wants a search or the finish pauses.
 

@@ -50,11 +50,23 @@ class CpuBackend:
         tables, number = (plan.h.tables, plan.J.tables), self.blocks.number
         self.setup = plan.part("setup", None, lambda: Setup(self.saddle.h, saddle.J, A[:2], host.count, tables))
         eps, flags = EPS[saddle.prototype.dtype], (options.has_fixed_blocks, options.is_warm, packed.Q is not None)
-        request = Request(options.tol, options.max_epochs, seed, eps, *flags, A.entries, A.entries, number, number)
+        request = Request(
+            options.tol,
+            options.max_epochs,
+            seed,
+            eps,
+            *flags,
+            A.entries,
+            A.entries,
+            number,
+            number,
+            options.ends_stalls,
+        )
         self.setup.classify(self.saddle, request)
+        self.findings = self.setup.findings
         self.controls, self.presolve, self.factored = self.setup.controls, Presolve(host), NOT_FACTORED
         self.conditions: HostConditions | None = None
-        self.has_begun = self.is_polished = False
+        self.has_begun, self.is_polished, self.is_hint = False, False, options.is_hint
 
     def begin(self, start: Start, is_factored: bool, may_factor: bool) -> None:
         host, setup, controls, (m, n, entries) = self.problem, self.setup, self.controls, self.arrays.A[:3]
@@ -109,7 +121,10 @@ class CpuBackend:
 
     def _call(self, controls: np.ndarray, budget: float, is_watched: bool, offered: tuple = _NO_POINTS) -> int:
         own, factored, conditions = self.own, self.factored, self.conditions
-        turn, survey = Turn(budget, is_watched, self.has_start, self.setup.scalings, offered), self.setup.survey
+        turn, survey = (
+            Turn(budget, is_watched, self.has_start, self.is_hint, self.setup.scalings, offered),
+            self.setup.survey,
+        )
         is_shared = self.is_shared and len(controls) > 1
         shared = factored.factors.shape[1] + len(factored.reduced.is_family) if is_shared else 0
 

@@ -1,5 +1,6 @@
 """The solver as one opaque operation, for torch.func and torch.compile, which cannot follow its branches."""
 
+import time
 from typing import Any
 
 import torch
@@ -20,11 +21,11 @@ def _solve(
 ) -> tuple:
 
     packed = structure.packed(values)
-    saddle = packed.saddle()
+    saddle, began = packed.saddle(), time.monotonic()
     with torch.no_grad():
         outcome = run_to_end(saddle, packed, None if x is None or y is None else (x, y), options, int(seed))
         warn_of_failures(saddle, outcome, options.tol)
-        settled = settle(saddle, packed, outcome, options, int(seed))
+        settled = settle(saddle, packed, outcome, options, int(seed), began)
     status, epochs, certificate, polished = outcome.verdict
     parts = [*outcome[:2], status, epochs, certificate, status < 0 if polished is None else polished]
     parts += [*settled[:2], settled.verdict.certificate]

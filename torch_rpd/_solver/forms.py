@@ -125,7 +125,7 @@ class FormedRun:
         self.packed, self.is_on_dual = packed, may_turn and suits_the_dual(self.saddle, packed)
         if self.is_on_dual:
             dual, tol, epochs = _dual_of(self.saddle), _TIGHTER * options.tol, options.max_epochs // 2
-            options = options._replace(tol=tol, max_epochs=epochs, polish=False, is_warm=False)
+            options = options._replace(tol=tol, max_epochs=epochs, polish=False, is_warm=False, is_hint=False)
             self.run = begin_run(dual, _packed(dual), start and (start[1], start[0]), options, seed, is_dual=True)
         else:
             self._begin(start)
@@ -137,6 +137,7 @@ class FormedRun:
 
     def _leave_dual(self) -> None:
         """The problem itself takes over, usually just to certify the point."""
+        self.options = self.options._replace(is_hint=False)
         earlier, (y, x, *_) = self.run.controls.copy(), self.run.outcome()
         self._begin((x.nan_to_num(0, 0, 0), y.nan_to_num(0, 0, 0)))
         for name in ("epochs", "steps", "spent"):

@@ -21,14 +21,14 @@ class Method(enum.Enum):
     TORCH = "RPD on the problem's blocks, or steps with a Gram matrix, in torch or Triton"
 
 
-def choose_method(kernels: CpuBackend | None, may_factor: bool) -> Method:
+def choose_method(kernels: CpuBackend | None, may_factor: bool, prefers_factor: bool) -> Method:
     """`kernels` have the problem, if they can take it. Steps by rows may go over to factored ones later."""
     if kernels is None:
         return Method.TORCH
     if kernels.problem.quadratic is not None:
         # A Q that is too costly to factor is used by its gradient.
         return Method.FACTORED if kernels.presolve.analyse(MOST_FACTOR_COST) else Method.TORCH
-    is_slow = kernels.setup.findings & SLOW_BY_ROWS
+    is_slow = prefers_factor or kernels.findings & SLOW_BY_ROWS
     return Method.FACTORED if may_factor and is_slow and kernels.presolve.is_cheap() else Method.ROWS
 
 
@@ -38,7 +38,7 @@ def begin_run(
     """`packed` is given if the CPU kernels can take the problem. A fit's dual begins with steps by rows."""
     kernels = None if packed is None else CpuBackend(saddle, packed, options, seed)
     may_factor = packed is not None and packed.shift is None and not options.has_fixed_blocks
-    method = choose_method(kernels, may_factor and not is_dual)
+    method = choose_method(kernels, may_factor and not is_dual, options.prefers_factor)
     backend: Backend
     if kernels is None or method is Method.TORCH:
         in_torch = TorchBackend(saddle, start, options if kernels is None else options._replace(backend="torch"), seed)

@@ -97,6 +97,10 @@ class RayWatch:
         self.earlier = x, y
         return infeasible, unbounded & ~infeasible
 
+    def is_infeasible(self, x: Tensor, ray: Tensor, suspects: Tensor) -> Tensor:
+        """By a ray of the caller's."""
+        return _separates(self.J, self.h, ray, x, suspects)
+
 
 def _ridge_on_domain(term: Term) -> Term:
     if isinstance(term, Family):
@@ -116,3 +120,30 @@ def feasibility_problem(saddle: Saddle) -> Saddle:
 
 def feasibility_epochs(spent: float, max_epochs: float) -> float:
     return min(_FEASIBILITY_EPOCHS + _FEASIBILITY_GROWTH * float(spent), max_epochs)
+
+
+def _indicator(term: Term) -> Term:
+    """Of its domain."""
+    if isinstance(term, Family):
+        return Family(0.0, 0.0, 0.0, *term.domain())
+    core = term.inner if isinstance(term, Tilted) else term
+    return Family() if torch.as_tensor(core.varies()).any() else core
+
+
+def least_violation_problem(saddle: Saddle) -> Saddle:
+    """min ½·dist(Ax, dom f)² over dom h, with rows of unit length. It has a solution, and its y is the best ray.
+
+    Where a term's domain is no box and the term no indicator, all of space takes its place.
+    """
+    (m, n), prototype, terms = saddle.A.shape, saddle.prototype, []
+    squares = saddle.A._line_norms(prototype)[0].square() + prototype.new_zeros(m)
+    squares, parts = torch.where(squares > 0, squares, 1.0), saddle.J.parts(m)
+    for term, start, stop in parts:
+        own = squares[..., start:stop].unflatten(-1, (-1, term.group)).mean(-1).repeat_interleave(term.group, -1)
+        if isinstance(term, Family) or torch.as_tensor(term.conjugate().varies()).any():
+            terms.append(Family(*term.dual_domain(), own))
+        else:
+            terms.append(Tilted(term, own, 0.0))
+    J, parts = Stack.joining(terms, [stop - start for _, start, stop in parts], prototype), prox_part(saddle.h).parts(n)
+    h = Stack.joining([_indicator(term) for term, _, _ in parts], [stop - start for _, start, stop in parts], prototype)
+    return saddle._replace(h=h, J=J)

@@ -17,10 +17,13 @@ if TYPE_CHECKING:
 
 _BEST = "The result is the best point so far, with relative error {error:.1e} for tol={tol:g}."
 _MESSAGES = {
-    Status.MAX_EPOCHS: "solve reached max_epochs{where}. " + _BEST + " Raise max_epochs or tol, go on with "
+    Status.MAX_EPOCHS: "solve reached max_epochs, or stopped making progress{where}. "
+    + _BEST
+    + " Raise max_epochs or tol, go on with "
     "start=solution, or centre and scale the data",
     Status.MAX_TIME: "solve reached max_time{where}. " + _BEST + " Raise max_time or tol, or go on with start=solution",
-    Status.INFEASIBLE: "the problem is infeasible{where}: no x meets all constraints, and the x returned does not. "
+    Status.INFEASIBLE: "the problem is infeasible{where}: no x up to a million times the size of its numbers (3,000 in "
+    "float32) meets all constraints, and the x returned does not. "
     "Check the bounds, or replace a constraint by a penalty",
     Status.UNBOUNDED: "the problem is unbounded{where}: the objective falls without limit, and the x returned is no "
     "solution. Add bounds or regularisation",

@@ -10,6 +10,7 @@ from .._formulas.status import RUNNING, Status
 from .._problem.measure import AT_HAND, Reductions
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Verdict
+from .._rules.rays import MOST_MINIMISED
 from .._support.tensors import to_numpy, upload
 from .backend import Backend
 from .polish import Polisher
@@ -30,6 +31,7 @@ class Run:
         self.saddle, self.backend, self.controls, self.rows = saddle, backend, controls, rows
         self.rays: RayWatch | None = None
         self.has_converged = False
+        self.suspects: np.ndarray | None = None  # the items that may be infeasible, though no ray has shown it
         self.polisher: Polisher | None = None
 
     def advance(self, is_watched: bool) -> bool:
@@ -52,6 +54,10 @@ class Run:
             shown = self.rays(*self.backend.anchors(controls), self._tensor(suspects))
             for items, verdict in zip(shown, (Status.INFEASIBLE, Status.UNBOUNDED)):
                 self.stop(suspects & to_numpy(items).reshape(-1), verdict)
+            suspects &= (
+                (status == RUNNING) & controls["known"]["has_constraints"] & (rays["minimised"] < MOST_MINIMISED)
+            )
+            self.suspects = suspects if suspects.any() and controls["factor"]["is_used"].any() else None
         return RUNNING in status
 
     def stop(self, items: np.ndarray, status: Status) -> None:

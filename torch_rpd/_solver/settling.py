@@ -1,5 +1,7 @@
 """A point from which a gradient can be trusted. `tol` bounds the objective, and leaves the active set open."""
 
+import time
+
 import torch
 from torch import Tensor
 
@@ -29,17 +31,22 @@ def _is_inexact(outcome: Outcome, items: Tensor) -> Tensor:
     return items if outcome.verdict.polished is None else items & ~outcome.verdict.polished
 
 
-def settle(saddle: Saddle, packed: Packed | None, outcome: Outcome, options: Options, seed: int) -> Outcome:
+def settle(
+    saddle: Saddle, packed: Packed | None, outcome: Outcome, options: Options, seed: int, began: float
+) -> Outcome:
     """The finish's point, if that may be taken. Else the run is tightened until the adjoint of a probe stops changing.
 
-    The last change takes the place of the relative gap, so that backward warns of it.
+    The last change takes the place of the relative gap, so that backward warns of it. `max_time` counts from `began`.
     """
     if not options.wants_gradient or outcome.is_exact or not (items := _is_solved(outcome)).any():
         return outcome
     epochs = min(_MORE_EPOCHS + _EPOCHS_GROWTH * float(outcome.verdict.epochs[items].max()), options.max_epochs)
 
     def go_on(last: Outcome, tol: float, prefers_polish: bool) -> Outcome:
-        further = options._replace(tol=tol, prefers_polish=prefers_polish, is_warm=True, max_epochs=epochs)
+        further = options._replace(
+            tol=tol, prefers_polish=prefers_polish, is_warm=True, is_hint=False, max_epochs=epochs
+        )
+        further = further._replace(max_time=options.max_time - (time.monotonic() - began))
         start = last.x.nan_to_num(0, 0, 0), last.y.nan_to_num(0, 0, 0)
         return run_to_end(saddle, packed, start, further, seed, items=items)
 

@@ -1,6 +1,7 @@
 """The public solver."""
 
 import math
+import time
 from typing import Any
 
 import torch
@@ -101,13 +102,13 @@ def run_solver(
     watcher = Watcher(saddle, callback, progress, tol) if callback is not None or progress else None
     if is_opaque and watcher is not None:
         raise ValueError("callback and progress cannot be used under torch.compile or torch.func; leave them out")
+    ends_stalls, is_warm = epochs == math.inf, start is not None
     epochs, spent = _default_epochs(saddle, packed, options) if epochs == math.inf else int(epochs), 0
     if schedule is not None:
         check_schedule(schedule)
         spent = min(schedule._horizon(), epochs - 1)
-    options = Options(
-        tol, backend, float(epochs - spent), *options[3:-2], wants_gradient(saddle, packed), start is not None
-    )
+    flags = wants_gradient(saddle, packed), is_warm, is_warm, ends_stalls
+    options = Options(tol, backend, float(epochs - spent), *options[3:7], *flags)
     seed: Any = draw_seed(generator, False) if generator is not None or is_opaque or spent else 0
     with full_precision(saddle.prototype.device):
         with torch.set_grad_enabled(False):
@@ -119,18 +120,21 @@ def run_solver(
                 outcome, settled = run_as_one_operation(packed, point, options, seed)
             else:
                 try:
+                    began = time.monotonic()
                     outcome = run_to_end(saddle, packed, point, options, int(seed), watcher, callback is not None)
                 finally:
                     if watcher is not None:
                         watcher.close()
                 if warns and not outcome.has_converged:
                     warn_of_failures(saddle, outcome, tol)
-                settled = outcome if outcome.is_exact else settle(saddle, packed, outcome, options, int(seed))
-        x, y = outcome[:2]
+                settled = outcome if outcome.is_exact else settle(saddle, packed, outcome, options, int(seed), began)
+        exact = (x, y) = outcome[:2]
         if options.wants_gradient:
-            x, y = attach(saddle, packed, settled, options, None if settled is outcome else (x, y))
+            exact = (x, y) = attach(saddle, packed, settled, options)
+            if settled is not outcome:  # the caller's point is a coarser one, with the same derivatives
+                x, y = (v + (own - own.detach()) for v, own in zip(outcome[:2], exact))
     verdict = outcome.verdict._replace(epochs=outcome.verdict.epochs + spent) if spent else outcome.verdict
-    return Solution(saddle, x, y, verdict=verdict)
+    return Solution(saddle, x, y, verdict=verdict, exact=None if settled is outcome else exact)
 
 
 def _default_epochs(saddle: Saddle, packed: Packed | None, options: Options) -> int:

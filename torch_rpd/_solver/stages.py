@@ -9,12 +9,19 @@ import torch
 from .._formulas.certificate import Certificate
 from .._formulas.status import Status
 from .._problem.options import Options
-from .._problem.packed import Packed, pack_problem
+from .._problem.packed import Packed, pack_problem, pack_with_quadratic
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Verdict
+from .._rules.rays import MOST_MINIMISED
+from .._rules.setup import HUGE_BOUNDS
 from .._support.tensors import Start, to_numpy
+from .bounds import holds_with_huge_bounds, without_huge_bounds
 from .forms import FormedRun
-from .rays import feasibility_epochs, feasibility_problem
+from .rays import feasibility_epochs, feasibility_problem, least_violation_problem
+from .run import Run
+
+# Of the search for the least violation. It may also take twice the epochs that the run has.
+_VIOLATION_TOL, _LEAST_EPOCHS = 1e-6, 200
 
 
 def _of_no_items(saddle: Saddle) -> Outcome:
@@ -38,6 +45,22 @@ def _test_feasibility(saddle: Saddle, controls: np.ndarray, options: Options, se
     controls["status"][items & (to_numpy(status).reshape(-1) == Status.INFEASIBLE)] = Status.INFEASIBLE
 
 
+def _minimise_violation(run: Run, options: Options, seed: int) -> None:
+    """For the `suspects`, whose own iterates have shown no ray. An item that is found feasible is not tried again."""
+    items, run.suspects, rays = run.suspects, None, run.controls["rays"]
+    assert items is not None and run.rays is not None
+    problem, mask = least_violation_problem(run.saddle), torch.from_numpy(items)
+    epochs = min(_LEAST_EPOCHS + 2 * run.controls["work"]["epochs"][items].max(), options.max_epochs)
+    options = Options(
+        _VIOLATION_TOL, options.backend, epochs, options.max_time, prefers_polish=True, prefers_factor=True
+    )
+    x, y, verdict = run_to_end(problem, pack_problem(problem), None, options, seed, items=mask)[:3]
+    is_shown = run.rays.is_infeasible(x, y, mask.reshape(problem.batch).to(x.device))
+    run.stop(items & to_numpy(is_shown).reshape(-1), Status.INFEASIBLE)
+    has_converged = to_numpy(verdict.status).reshape(-1) == Status.CONVERGED
+    rays["minimised"][items] += np.where(has_converged, MOST_MINIMISED, 1)[items]
+
+
 def run_to_end(
     saddle: Saddle,
     packed: Packed | None,
@@ -47,6 +70,7 @@ def run_to_end(
     watch: Callable[[FormedRun, bool], None] | None = None,
     is_watched: bool = False,
     items: torch.Tensor | None = None,
+    may_relax: bool = True,
 ) -> Outcome:
     """`watch` gets the run, and whether it has ended, after each stretch of work; if `is_watched`, after each check.
 
@@ -57,6 +81,13 @@ def run_to_end(
     began, has_nan, is_running = time.monotonic(), saddle.nan_items(), True
     is_for_kernels = saddle.prototype.is_cpu and options.allows_kernels()
     run = FormedRun(saddle, packed if is_for_kernels else None, start, options, seed)
+    if may_relax and run.run.backend.findings & HUGE_BOUNDS:
+        relaxed = without_huge_bounds(saddle)
+        outcome = run_to_end(
+            relaxed, pack_with_quadratic(relaxed), start, options, seed, watch, is_watched, items, False
+        )
+        if holds_with_huge_bounds(saddle, outcome):
+            return outcome
     while is_running:
         is_running = run.advance(is_watched or options.max_time < 1)
         if run.run.has_converged and watch is None and not run.is_on_dual:
@@ -65,6 +96,8 @@ def run_to_end(
             run.stop(Status.MAX_EPOCHS, ~to_numpy(items).reshape(-1))
         if is_running and has_nan is not None and not run.is_on_dual:
             run.stop(Status.NUMERICAL_FAILURE, to_numpy(has_nan).reshape(-1))
+        if is_running and run.run.suspects is not None and not run.is_on_dual:
+            _minimise_violation(run.run, options._replace(max_time=options.max_time - (time.monotonic() - began)), seed)
         if is_running and time.monotonic() - began > options.max_time:
             run.stop(Status.MAX_TIME)
         is_running = is_running and (run.is_on_dual or bool(run.run.is_running().any()))

@@ -24,8 +24,13 @@ class AccuracyWarning(RuntimeWarning):
 def as_tensor(name: str, value: Any) -> Tensor:
     """A real, strided tensor; arrays are not copied."""
     if not isinstance(value, Tensor):
+        if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+            raise TypeError(f"{name} has masked entries; remove them, or give them a value with .filled()")
         try:
-            tensor = from_numpy(np.asarray(value))
+            array = np.asarray(value)
+            if array.dtype == object and hasattr(value, "to_numpy"):  # a DataFrame of nullable or of mixed columns
+                array = value.to_numpy(np.float64, na_value=np.nan)
+            tensor = from_numpy(array)
         except (TypeError, ValueError, RuntimeError) as error:
             raise TypeError(
                 f"{name} must be a tensor or a numeric array, got {type(value).__name__} ({error})"

@@ -19,6 +19,7 @@ from .._rules.loop import plan, take_round
 from .._rules.stopping import is_acceptable
 from .._rules.survey import Scaling
 from .._support.tensors import Start, download, upload
+from ..functions._terms.smooth import Smooth
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .block_steps import BlockSteps
@@ -60,8 +61,13 @@ class TorchBackend:
         self.blocks = indivisible_blocks(saddle.J, saddle.A.shape[0]) if has_metric else saddle.blocks
         setup = set_up(surveyed, self.blocks, options, seed, rows)
         self.controls, (self.wide, is_built_in) = setup.controls, self._widened(setup)
+        self.findings, self.controls["problem"]["has_smooth_part"] = setup.findings, isinstance(saddle.h, Smooth)
         self.certifier = Certifier(self.wide, rows, is_built_in)
         self.judge = Judge(self.certifier, self.eps, bool(setup.controls["problem"]["can_repair"].any()))
+        if start is not None and options.is_hint:
+            start = self.certifier.useful_start(
+                start[0].to(self.wide.prototype), start[1].to(self.wide.prototype), self.eps
+            )
         self.column_metric, at = setup.of_columns(Scaling.METRIC), self._start_at(start)
         self.iteration = self._metric_steps(setup, at) if has_metric else self._block_steps(setup, at, options.backend)
         # The best point with its certificate and error, and what the last check found of both candidates.

@@ -67,7 +67,7 @@ def set_up(saddle: Saddle, blocks: Blocks, options: Options, seed: int, rows: Re
         if joining is not None and joining.error:
             raise joining.error[0]
 
-    request = Request(*settings, entries, all_entries, blocks.number, int(all_blocks))
+    request = Request(*settings, entries, all_entries, blocks.number, int(all_blocks), options.ends_stalls)
     setup.classify(saddle, request, rows, joining.cell if joining else 0)
     confirm()
     # A matrix on a device comes to the host only if it may need the geometric scaling.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from cvxpy.constraints import PowConeND
 from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 from cvxpylayers.interfaces import SolverInterface
 from torch import Tensor
@@ -14,6 +15,7 @@ from .._formulas.status import Status
 from .._problem.options import checked_options
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive
+from .._support.modes import outside_the_graph
 from ._program import ConeProgram
 
 # What `set_params` learns of a call, for the solve that follows it in the same thread.
@@ -93,14 +95,25 @@ class RPDSolver(SolverInterface):
         return _Format()
 
     def setup(self, ctx: Any) -> None:
+        cones = [c for c in (ctx.problem.constraints if ctx.problem else ()) if isinstance(c, PowConeND)]
+        if {v.id for v in ctx.variables or ()} & {v.id for cone in cones for v in cone.dual_variables}:
+            raise ValueError(
+                "cvxpylayers recovers a wrong dual for a PowConeND; leave it out of variables, or use PowCone3D"
+            )
         self._programs[ctx.cone_dims] = ConeProgram(ctx)
 
     def set_params(self, params: list) -> None:
         # On the CPU, the data arrive in float64 whatever the parameters' dtype.
         _call.is_float32 = all([param.dtype != np.float64 for param in params])
 
-    @torch.inference_mode(False)  # the finish in torch takes its Jacobians by autograd
     def solve_torch_batch(
+        self, P: Tensor | None, q: Tensor, A: Tensor, dims: Any, solver_args: dict, needs_grad: bool
+    ) -> tuple[Tensor, Tensor, _Saved | None]:
+        # Backward goes through the graph that this records, and a compiled one could be used only once.
+        return outside_the_graph(self._solve, P, q, A, dims, solver_args, needs_grad)
+
+    @torch.inference_mode(False)  # the finish in torch takes its Jacobians by autograd
+    def _solve(
         self, P: Tensor | None, q: Tensor, A: Tensor, dims: Any, solver_args: dict, needs_grad: bool
     ) -> tuple[Tensor, Tensor, _Saved | None]:
         program, settings = self._programs[dims], self._settings.updated(solver_args)

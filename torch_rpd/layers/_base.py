@@ -36,6 +36,7 @@ class Layer(torch.nn.Module):
         schedule: Schedule | None = None,
         polish: bool | None = None,
         sampling: str | None = None,
+        max_time: float | None = None,
     ) -> None:
         super().__init__()
         check_choice("polish", polish, (True, False, None))
@@ -47,6 +48,9 @@ class Layer(torch.nn.Module):
                 "give tol (and max_epochs) to solve to a tolerance, or epochs to unroll, not both; "
                 f"got tol={tol}, max_epochs={max_epochs} and epochs={epochs}"
             )
+        if max_time is not None and epochs is not None:
+            raise ValueError("max_time limits a solve to a tolerance, and epochs unrolls fixed steps; give one")
+        self.max_time = None if max_time is None else check_positive("max_time", max_time)
         if sampling is not None and epochs is None:
             raise ValueError(f"sampling={sampling!r} sets the draws of unrolled steps; give epochs with it")
         if schedule is not None:
@@ -73,7 +77,7 @@ class Layer(torch.nn.Module):
         cls.solution = checked  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"polish": None, **state})
+        super().__setstate__({"polish": None, "max_time": None, **state})
 
     def _run(self, problem: Problem, start: Solution | None, generator: torch.Generator | None) -> Solution:
         if start is not None and not isinstance(start, Solution):
@@ -81,8 +85,8 @@ class Layer(torch.nn.Module):
         while isinstance(start, Restated):
             start = start._inner
         if self.tol is not None:
-            epochs = self.max_epochs or math.inf
-            options = Options(self.tol, "auto", epochs, polish=self.polish, prefers_polish=True)
+            epochs, seconds = self.max_epochs or math.inf, self.max_time or math.inf
+            options = Options(self.tol, "auto", epochs, seconds, polish=self.polish, prefers_polish=True)
             return run_solver(problem, options, start, generator, self.schedule)
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)

@@ -16,9 +16,10 @@ class ProjectionLayer(Layer):
     """argmin ½‖x − c‖² subject to Gx ≤ h.
 
     `c` is (..., n), `h` is (..., m) and may hold +inf, and `G` is (..., m, n), a sparse matrix or an operator.
-    With `tol` (the default) it solves to that tolerance, in at most `max_epochs`, and differentiates implicitly; with
-    `epochs` it takes that many and differentiates the steps. `schedule` is as for `solve` or `RPDLayer`.
-    `sampling` is as for `RPDLayer`, and needs `epochs`; "adaptive" gains most where few constraints are active.
+    With `tol` (the default) it solves to that tolerance, within `max_epochs` and `max_time`, and differentiates
+    implicitly; with `epochs` it takes that many and differentiates the steps.
+    `schedule` is as for `solve` or `RPDLayer`. `sampling` is as for `RPDLayer`, and needs `epochs`;
+    "adaptive" gains most where few constraints are active.
     `polish` is `solve`'s Newton finish, which None takes here unless the problem is very large.
     """
 

@@ -13,6 +13,7 @@ from .._problem.options import Options
 from .._problem.packed import pack_problem
 from .._problem.problem import Problem
 from .._problem.solution import Outcome, Solution
+from .._support.modes import is_forward_mode
 from .._support.tensors import as_dtype, compute_dtype, is_readable, to_numpy
 from ..functions import Function, Linear, Quadratic
 from ..functions._base import BuiltIn
@@ -28,7 +29,7 @@ from ._factors import constant_factor, definite_factor, semidefinite_factor, sol
 
 def _is_constant(tensor: Tensor) -> bool:
     """Whether its zeros can be used: it can be read, and no gradient is owed to them."""
-    return is_readable(tensor) and not (tensor.requires_grad and torch.is_grad_enabled())
+    return is_readable(tensor) and not is_forward_mode() and not (tensor.requires_grad and torch.is_grad_enabled())
 
 
 def has_zeros_to_use(matrix: Dense | Sparse) -> bool:

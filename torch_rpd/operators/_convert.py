@@ -42,17 +42,57 @@ def _from_scipy(name: str, matrix: Any) -> Sparse:
     rows = matrix.tocsr()
     # A new object on the same arrays, because SciPy caches flags on a matrix and sorts it in place.
     rows = csr_array((rows.data, rows.indices, rows.indptr), shape=rows.shape)
-    if not rows.has_canonical_format:
+    if not (is_canonical := rows.has_canonical_format):
         rows = rows.copy()
         rows.sum_duplicates()
-    indptr, indices = np.ascontiguousarray(rows.indptr, np.int64), np.ascontiguousarray(rows.indices, np.int32)
-    return Sparse(as_tensor(name, rows.data), from_numpy(indptr), from_numpy(indices), rows.shape[1])
+    indptr, indices = np.array(rows.indptr, np.int64), np.ascontiguousarray(rows.indices, np.int32)
+    parts = as_tensor(name, rows.data), from_numpy(indptr), from_numpy(indices), rows.shape[1]
+    if matrix.format != "csr":
+        return Sparse(*parts)
+    found = _SciPySparse(*parts)
+    found.source, found.arrays, found.name = (
+        matrix,
+        (matrix.data, matrix.indices, indptr if is_canonical else matrix.indptr.copy()),
+        name,
+    )
+    return found
+
+
+class _SciPySparse(Sparse):
+    """On the arrays of a CSR matrix, whose methods may rearrange them in place."""
+
+    source: Any
+    arrays: tuple
+    name: str
+
+    def _prepared(self, prototype: Tensor) -> Sparse:
+        own = self if torch.compiler.is_compiling() or self._is_current() else _as_sparse(self.name, self.source)
+        if own.shape != self.shape:
+            raise ValueError(f"{self.name} has changed its shape from {self.shape}; build the Problem again")
+        return Sparse._prepared(own, prototype)
+
+    def _is_current(self) -> bool:
+        (data, indices, indptr), source = self.arrays, self.source
+        is_same = source.data is data and source.indices is indices and source.shape == self.shape
+        return is_same and np.array_equal(source.indptr, indptr)
+
+
+def _indices_of(source: Tensor) -> list[Tensor]:
+    source = source.detach()
+    if source.layout == torch.sparse_coo:
+        return [stored_indices(source)]
+    if source.layout == torch.sparse_csr:
+        return [source.crow_indices(), source.col_indices()]
+    return [source.ccol_indices(), source.row_indices()]
 
 
 class _TorchSparse(Sparse):
     """A torch sparse tensor. Its values are read anew for each call, so that it can be trained."""
 
+    _name, _pattern = "A", list[Tensor]()  # for older pickles
+
     def __init__(self, name: str, source: Tensor) -> None:
+        self._name, self._pattern = name, [indices.clone() for indices in _indices_of(source)]
         self.source, (m, n) = source, source.shape
         self.targets: Tensor | None = None
         if source.layout == torch.sparse_coo:
@@ -70,7 +110,7 @@ class _TorchSparse(Sparse):
         if (keys[1:] <= keys[:-1]).any():
             keys, targets = np.unique(keys, return_inverse=True)
             self.targets, columns = from_numpy(targets).to(source.device), keys % n
-        self.indices = from_numpy(np.ascontiguousarray(columns, np.int32)).to(source.device)
+        self.indices = from_numpy(np.array(columns, np.int32)).to(source.device)
         super().__init__(
             self._read().detach(), from_numpy(np.searchsorted(keys, np.arange(m + 1) * n)), self.indices, n
         )
@@ -83,11 +123,24 @@ class _TorchSparse(Sparse):
             return values
         return values.new_zeros(self.indices.shape[0]).index_add(0, self.targets, values)
 
+    def _current(self) -> "_TorchSparse":
+        """Anew if the pattern has changed in place. A device is not waited for, so there only its length counts."""
+        found = _indices_of(self.source)
+        is_same = [a.shape == b.shape and (not a.is_cpu or torch.equal(a, b)) for a, b in zip(found, self._pattern)]
+        if self.source.shape != self.shape:
+            raise ValueError(f"{self._name} has changed its shape from {self.shape}; build the Problem again")
+        return self if is_same and all(is_same) else _as_sparse(self._name, self.source)  # type: ignore[return-value]
+
     def _prepared(self, prototype: Tensor) -> Sparse:
         if torch.compiler.is_compiling():
             # The compiler can take neither a sparse tensor nor a view of its values.
-            return outside_the_graph(lambda: self.with_values(self._read().to(prototype.dtype, copy=True)))
-        return self.with_values(self._read().to(prototype.dtype))
+            return outside_the_graph(self._with_values_of_today, prototype.dtype, True)
+        return self._with_values_of_today(prototype.dtype, False)
+
+    def _with_values_of_today(self, dtype: torch.dtype, copy: bool) -> Sparse:
+        with plain_tensors():
+            own = self._current()
+        return own.with_values(own._read().to(dtype, copy=copy))
 
 
 def as_operator(name: str, A: Any) -> tuple[Operator, Tensor | None]:

@@ -14,6 +14,8 @@ _CURVATURE_SHARE = 0.6
 _SLOPE_SHARE = 0.4
 _WIDTH_SHARE = 0.15
 _TRAVEL_SHARE = 0.5
+# A row is nearly empty if it is this many times shorter, and further away, than the median one.
+_OUTLIER = 30.0
 
 
 def _spread(value: Value, size: int, prototype: Tensor) -> Tensor:
@@ -43,6 +45,14 @@ def _dual_reach(J: Outline, travel: Tensor, prototype: Tensor) -> tuple[Tensor, 
     return reach, (bounded | curved).all(-1)
 
 
+def _distances(travel: Tensor, row_norms: Tensor) -> Tensor:
+    """How far x must go for each row. It will not go that far for a nearly empty row, so those count as 0."""
+    distances = travel / row_norms
+    usual = torch.where(distances > 0, distances, torch.nan).detach().nanmedian(-1, keepdim=True).values
+    is_short = _OUTLIER * row_norms < row_norms.detach().median(-1, keepdim=True).values
+    return torch.where(is_short & (distances > _OUTLIER * usual), 0.0, distances)
+
+
 def default_balance(saddle: Saddle, row_steps: Tensor) -> Tensor:
     """w, shape (..., 1): h's curvature plus an estimate of ‖y* − y⁰‖/‖x* − x⁰‖, with y weighted by `row_steps`.
 
@@ -66,7 +76,7 @@ def default_balance(saddle: Saddle, row_steps: Tensor) -> Tensor:
     left, right = _spread(J.left, m, prototype), _spread(J.right, m, prototype)
     travel = _smaller(*[torch.where(edge.isinf(), 0.0, image - finite_or_zero(edge)).abs() for edge in (left, right)])
     _, lower, upper = _interval(h, n, prototype)
-    x_size = norm(travel / row_norms) * min(1.0, max(1 / aspect, 1 / saddle.blocks.number)) ** 0.5
+    x_size = norm(_distances(travel, row_norms)) * min(1.0, max(1 / aspect, 1 / saddle.blocks.number)) ** 0.5
     x_size = _smaller(x_size, norm(upper - lower) / 2)
     reach, is_limited = _dual_reach(J, travel, prototype)
     allowed = divide(norm(row_norms * reach), x_size)

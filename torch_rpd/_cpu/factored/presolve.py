@@ -79,6 +79,18 @@ def _is_multiple(values: np.ndarray, indices: np.ndarray, first: int, second: in
     return True
 
 
+@inlined
+def _row_key(values: np.ndarray, indices: np.ndarray, first: int, length: int) -> np.uint64:
+    """A hash that multiples of a row share. It is coarse, so that rounding seldom parts two rows."""
+    key = np.uint64(0)
+    for k in range(first, first + length):
+        ratio = values[0, k] / values[0, first]
+        level = 2 * np.int64(min(abs(ratio), 1e9) * 1000.123) + (ratio < 0)
+        key = (key + np.uint64(indices[k]) + np.uint64(level << 20)) * np.uint64(6364136223846793005)
+        key ^= key >> np.uint64(29)
+    return key
+
+
 @entry_point
 def _find_targets(
     values: Table,
@@ -100,12 +112,7 @@ def _find_targets(
         if can_merge and length == 1 and is_family[indices[first]] > 0:
             targets[j] = indices[first]
         elif can_merge:
-            key = np.uint64(0)
-            for k in range(first, first + length):
-                # Coarse, so that rounding seldom parts two rows.
-                level = np.int64(min(abs(values[0, k] / values[0, first]), 1e12) * 1000.123)
-                key = (key + np.uint64(indices[k]) + np.uint64(level << 20)) * np.uint64(6364136223846793005)
-            place = np.int64((key >> np.uint64(24)) % np.uint64(len(seen)))
+            place = np.int64((_row_key(values, indices, first, length) >> np.uint64(24)) % np.uint64(len(seen)))
             while seen[place] >= 0 and targets[j] == _KEPT:
                 other = np.int64(indptr[seen[place]])
                 is_as_long = np.int64(indptr[seen[place] + 1]) - other == length

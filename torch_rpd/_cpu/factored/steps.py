@@ -20,7 +20,7 @@ from ..._native.routines import inlined, routine
 from ..._rules.control import MEAN, NOTHING, Control
 from ..._rules.factor import begin_factored_steps, count_factor
 from ..linalg.ldl import factor_system, solve_system
-from ..sides import Side, Slot, assign, chunk_end, prox
+from ..sides import Side, Slot, assign, chunk_end, prox, value
 from ..state import Solver, SolverState, factored_at
 from ..terms import Buffer
 from ..terms.pieces import step_pieces
@@ -83,12 +83,19 @@ def _begin(item: SolverState, c: Control) -> None:
     z = factored_at(item.factored).z
     reduce(item)
     set_scales(item)
-    set_pull(item, Split.PULL, Slot.POINT)
     balance = c.balance.value
-    _find_slope(z, balance)
     if c.work.sweeps == 0:
-        balance = first_balance(item)
+        # The small residuals of a good start say nothing of the sizes of x and y, so this is found at the cold one.
+        assign(z.size, z.slots, Split.BASE, 1.0, Slot.POINT)
+        for k in range(z.size if c.problem.is_warm else 0):
+            z.slots[Slot.POINT, k] = item.x.table[Param.KINK, k] if k < item.x.size and z.is_family else 0.0
+        value(z, Slot.POINT, Slot.POINT)
+        set_pull(item, Split.PULL, Slot.POINT)
         _find_slope(z, balance)
+        balance = first_balance(item)
+        assign(z.size, z.slots, Slot.POINT, 1.0, Split.BASE)
+    set_pull(item, Split.PULL, Slot.POINT)
+    _find_slope(z, balance)
     begin_factored_steps(c, balance, *measures(z.size, z.slots, Slot.POINT, Slot.SLOPE, Split.PULL)[:2])
     _factor(item, c)
 

@@ -38,6 +38,8 @@ class Newton(Slot):
 
 
 PINNED, GROUPED = -1.0, -2.0
+# Beside the others. An inverse step from an entry that is 0 but for rounding would hide its term's curvature.
+_MOST_EMPTY_STEP = 1e3
 
 
 @inlined
@@ -186,8 +188,12 @@ def _rescale(side: Side, factor: float, share: float) -> None:
     """An empty row or column is a problem of its own. Its step lets it add about `share` to the squared size."""
     slots, table = side.slots, side.table
     average_groups(side, Slot.METRIC)
+    most = 0.0
+    for k in range(0 if side.is_family else side.size):
+        most = max(most, _MOST_EMPTY_STEP * factor * slots[Slot.METRIC, k])
     for k in range(side.size):
         own = share / slots[Slot.POINT, k] ** 2
+        own = most if 0 < most < own else own
         if side.is_family and 0 < table[Param.CURVATURE, k] < own:
             own = table[Param.CURVATURE, k]
         if slots[Slot.METRIC, k] > 0 or slots[Newton.Q_DIAGONAL, k] > 0:
