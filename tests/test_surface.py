@@ -71,7 +71,7 @@ def public_lines():
 
 
 def test_names_and_signatures_are_those_on_record():
-    """Add to the record with `python tests/test_surface.py`. A line in it may only gain an optional argument."""
+    """Add to the record with `python -m tests.test_surface`. A line in it may only gain an optional argument."""
     assert list(public_lines()) == (TESTS / "fixtures/surface.txt").read_text().splitlines()
 
 

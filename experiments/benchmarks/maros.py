@@ -18,7 +18,6 @@ import numpy as np
 import scipy.io
 from scipy import sparse
 
-from torch_rpd._cpu.linalg import analysis
 from torch_rpd.layers import QPLayer
 
 from .datasets import published_optima
@@ -54,6 +53,8 @@ def by_clarabel(Q: Any, q: np.ndarray, G: Any, h: np.ndarray, A: Any, b: np.ndar
 
 
 def main() -> None:
+    from torch_rpd._cpu.linalg import analysis  # not at the top: release.py reads the files in older checkouts too
+
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--data", type=Path, required=True, metavar="DIR")
     parser.add_argument("--names", nargs="+", help="default: all")
