@@ -152,10 +152,8 @@ def _fill_empty(survey: Survey, table: Table, size: int, is_rows: bool) -> float
     norms, metrics = norms / count if norms > 0 else 1.0, metrics / count if metrics > 0 else 1.0
     for k in range(np.uint64(size)):
         norm, metric = table[Scaling.INVERSE_NORM, k], table[Scaling.METRIC, k]
-        table[Scaling.INVERSE_NORM, k], table[Scaling.METRIC, k] = (
-            1 / (norm if norm > 0 else -norms),
-            metric if metric > 0 else metrics,
-        )
+        table[Scaling.INVERSE_NORM, k] = 1 / (norm if norm > 0 else -norms)
+        table[Scaling.METRIC, k] = metric if metric > 0 else metrics
     return squares
 
 

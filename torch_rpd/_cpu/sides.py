@@ -74,10 +74,8 @@ def over_chunks(side: Side, task: int, target: int, point: int, slope: int, bala
             stop = chunk_end(side, piece, start)
             for k in range(stop - start):
                 buffer[Buffer.POINT, k] = slots[point, start + k]
-                buffer[Buffer.GRADIENT, k], buffer[Buffer.INVERSE_STEP, k] = (
-                    -slots[slope, start + k],
-                    balance * slots[Slot.METRIC, start + k],
-                )
+                buffer[Buffer.GRADIENT, k] = -slots[slope, start + k]
+                buffer[Buffer.INVERSE_STEP, k] = balance * slots[Slot.METRIC, start + k]
             if task == _STEP:
                 step_pieces(side.pieces, side.table, start, stop, buffer, False)
             else:

@@ -96,10 +96,8 @@ class _Locate(torch.autograd.Function):
             conditions = TensorConditions(rule.packed(values), rule.choice.is_sparse)
             conditions.finish(to_numpy(usable).reshape(-1), start[0], start[1], MOST_FACTORISATIONS)
         if is_eager:
-            rule.conditions, rule.factoring = (
-                conditions,
-                rule.factoring or Factoring(conditions.is_sparse, conditions.factor),
-            )
+            rule.conditions = conditions
+            rule.factoring = rule.factoring or Factoring(conditions.is_sparse, conditions.factor)
         at = Point(*conditions.point(), *conditions.steps, torch.zeros_like(x), torch.zeros_like(y))
         return tuple([v.clone() for v in nudged(saddle, at, conditions.errors())])
 

@@ -28,10 +28,8 @@ class _Call:
 
     def __init__(self, program: Program, layout: Layout) -> None:
         values, h, J, row_steps, steps, lags = map(as_array, program[:-1])
-        pattern, pieces = (
-            as_pattern(layout.indptr, layout.indices),
-            (_pieces(layout.h_pieces), _pieces(layout.J_pieces)),
-        )
+        pattern = as_pattern(layout.indptr, layout.indices)
+        pieces = (_pieces(layout.h_pieces), _pieces(layout.J_pieces))
         wide = [table.astype(np.float64) if len(own) else np.zeros((1, 0, 0)) for table, own in zip((h, J), pieces)]
         self.inputs = Inputs(values if pattern is None else values[None], h, J, wide[0], wide[1], row_steps, steps)
         self.precision = PRECISIONS[values.dtype.type, steps.dtype.type, pattern is not None]

@@ -39,10 +39,8 @@ def as_stored(A: Operator, matrix: HostMatrix) -> Operator:
     """`A`, without its zeros if its `matrix` is."""
     if not isinstance(A, Dense) or matrix.pattern is None:
         return A
-    indptr, indices = (
-        torch.from_numpy(matrix.pattern[0].view(np.int64)),
-        torch.from_numpy(matrix.pattern[1].view(np.int32)),
-    )
+    indptr = torch.from_numpy(matrix.pattern[0].view(np.int64))
+    indices = torch.from_numpy(matrix.pattern[1].view(np.int32))
     return Sparse(torch.from_numpy(matrix.values.reshape(*A.batch_shape, len(indices))), indptr, indices, A.shape[1])
 
 

@@ -75,10 +75,8 @@ class TermMeasure:
     def __init__(self, term: Term, norms: Tensor, size: int, reductions: Reductions) -> None:
         self.term, self.reductions, self.count = term, reductions, reductions.count(size)
         norms = norms + norms.new_zeros(size)
-        self.squared_norms, mean = (
-            norms.square(),
-            reductions.totals(norms.sum(-1))[0].unsqueeze(-1) / max(self.count, 1),
-        )
+        self.squared_norms = norms.square()
+        mean = reductions.totals(norms.sum(-1))[0].unsqueeze(-1) / max(self.count, 1)
         self.norms = torch.where(norms > 0, norms, torch.where(mean > 0, mean, 1.0))
 
     def sums(self, v: Tensor, slope: Tensor, value: Tensor, room: Tensor | None = None) -> Any:

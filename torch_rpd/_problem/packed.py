@@ -70,11 +70,9 @@ class Packed(NamedTuple):
         return [like(value, self.A.values) for value in values] if torch.compiler.is_compiling() else values
 
     def structure(self) -> Structure:
-        h, J, runs = (
-            as_integers(self.h.pieces),
-            as_integers(self.J.pieces),
-            [k for run in self.blocks.runs for k in run],
-        )
+        h = as_integers(self.h.pieces)
+        J = as_integers(self.J.pieces)
+        runs = [k for run in self.blocks.runs for k in run]
         return Structure(h, J, [*self.batch, *self.A.shape], runs, *_pattern(self.A), *_pattern(self.Q))
 
     def with_values(self, values: Sequence[Value]) -> "Packed":

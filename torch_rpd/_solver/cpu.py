@@ -121,10 +121,8 @@ class CpuBackend:
 
     def _call(self, controls: np.ndarray, budget: float, is_watched: bool, offered: tuple = _NO_POINTS) -> int:
         own, factored, conditions = self.own, self.factored, self.conditions
-        turn, survey = (
-            Turn(budget, is_watched, self.has_start, self.is_hint, self.setup.scalings, offered),
-            self.setup.survey,
-        )
+        turn = Turn(budget, is_watched, self.has_start, self.is_hint, self.setup.scalings, offered)
+        survey = self.setup.survey
         is_shared = self.is_shared and len(controls) > 1
         shared = factored.factors.shape[1] + len(factored.reduced.is_family) if is_shared else 0
 

@@ -169,10 +169,8 @@ class FormedRun:
             x = x.new_zeros(*x.shape[:-1], self.given.A.shape[1]).index_copy_(-1, self.kept, x)
         if not self.is_on_dual:
             return outcome if self.kept is None else outcome._replace(x=x, conditions=None)
-        status, certificate = (
-            torch.full_like(outcome.verdict.status, RUNNING),
-            torch.stack(certify(self.given, x, y), -1),
-        )
+        status = torch.full_like(outcome.verdict.status, RUNNING)
+        certificate = torch.stack(certify(self.given, x, y), -1)
         return Outcome(x, y, outcome.verdict._replace(status=status, certificate=certificate))
 
     def most_epochs(self) -> float:

@@ -135,7 +135,7 @@ def least_violation_problem(saddle: Saddle) -> Saddle:
 
     Where a term's domain is no box and the term no indicator, all of space takes its place.
     """
-    (m, n), prototype, terms = saddle.A.shape, saddle.prototype, []
+    (m, n), prototype, terms = saddle.A.shape, saddle.prototype, list[Term]()
     squares = saddle.A._line_norms(prototype)[0].square() + prototype.new_zeros(m)
     squares, parts = torch.where(squares > 0, squares, 1.0), saddle.J.parts(m)
     for term, start, stop in parts:

@@ -89,10 +89,8 @@ class Run:
 
     def step_sizes(self) -> StepSizes:
         controls = self.controls
-        balance, blocks = (
-            controls["balance"]["value"],
-            np.maximum(np.ceil(controls["working_set"]["size"] / controls["round"]["gathered"]), 1),
-        )
+        balance = controls["balance"]["value"]
+        blocks = np.maximum(np.ceil(controls["working_set"]["size"] / controls["round"]["gathered"]), 1)
         tau = self.backend.row_metric(controls) / self._floats(balance)[..., None]
         return StepSizes(
             int(controls["work"]["steps"].max()), tau, self._floats(blocks * balance), self._floats(balance)

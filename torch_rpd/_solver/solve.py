@@ -83,11 +83,9 @@ def run_solver(
     Unless it `warns`, the caller must report the failures. A filter of warnings would not be safe among threads.
     """
     check_generator(generator)
-    given, is_compiling, (tol, backend, epochs) = (
-        lowered_and_checked(problem, start),
-        torch.compiler.is_compiling(),
-        options[:3],
-    )
+    given = lowered_and_checked(problem, start)
+    is_compiling = torch.compiler.is_compiling()
+    (tol, backend, epochs) = options[:3]
     saddle, is_opaque = with_matrix(given, options), is_compiling or is_transformed()
     packed = pack_with_quadratic(saddle)
     if is_compiling and packed is None:

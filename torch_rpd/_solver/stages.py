@@ -35,10 +35,8 @@ def _test_feasibility(saddle: Saddle, controls: np.ndarray, options: Options, se
     items = (controls["status"] == Status.UNBOUNDED) & controls["known"]["has_constraints"]
     if not items.any():
         return
-    problem, epochs = (
-        feasibility_problem(saddle),
-        feasibility_epochs(controls["work"]["epochs"][items].max(), options.max_epochs),
-    )
+    problem = feasibility_problem(saddle)
+    epochs = feasibility_epochs(controls["work"]["epochs"][items].max(), options.max_epochs)
     options = Options(options.tol, options.backend, max_epochs=epochs, max_time=options.max_time, polish=False)
     mask = torch.from_numpy(items)
     status = run_to_end(problem, pack_problem(problem), None, options, seed, items=mask).verdict.status

@@ -41,11 +41,9 @@ class _Part:
     """Takes the steps for some items of a batch of built-in problems, and leaves the others where they are."""
 
     def __init__(self, saddle: Saddle, items: np.ndarray, backend: str) -> None:
-        self.batch, self.index, packed = (
-            saddle.batch,
-            upload(torch.from_numpy(items), saddle.device),
-            pack_problem(saddle),
-        )
+        self.batch = saddle.batch
+        self.index = upload(torch.from_numpy(items), saddle.device)
+        packed = pack_problem(saddle)
         assert packed is not None
         matrix, *values = packed.values()
         own = [self._of(matrix, 2), *[self._of(value, 1) for value in values]]
@@ -152,20 +150,16 @@ class BlockSteps:
 
         sizes, is_free = np.diff(self.edges), np.ones(len(self.edges) - 1, bool)
         if (controls["working_set"]["margin"][controls["status"] == RUNNING] < INF).all():
-            t, move = (
-                self.y_metric / per_item(controls["balance"]["value"], self.batch, at.y),
-                at.image - self.earlier_image,
-            )
+            t = self.y_metric / per_item(controls["balance"]["value"], self.batch, at.y)
+            move = at.image - self.earlier_image
             at = at._replace(y=state.y.to(at.y))
             pinned = pinned_rows(controls, self.wide.J, at, move, t, self.y_metric, self.rows)
             is_free = ~np.logical_and.reduceat(pinned, self.edges[:-1]) if len(pinned) else is_free
             is_free[0] |= not is_free.any()  # x moves only in a step
         self.order, self.earlier_image = np.flatnonzero(is_free).astype(np.uint32), at.image
         (taken,), rows = self.rows.totals(int(sizes[is_free].sum())), controls["known"]["rows"][0]
-        controls["working_set"]["size"], controls["working_set"]["share"] = (
-            len(self.order),
-            taken / rows if rows else 1.0,
-        )
+        controls["working_set"]["size"] = len(self.order)
+        controls["working_set"]["share"] = taken / rows if rows else 1.0
 
     def row_metric(self, controls: np.ndarray) -> Tensor:
         return self.y_metric

@@ -150,10 +150,8 @@ class Factor:
                 new_image = image(new)
                 for old, old_image in directions:
                     overlap = dot(new_image, old_image)
-                    new, new_image = (
-                        new.addcmul(overlap, old, value=-1),
-                        new_image.addcmul(overlap, old_image, value=-1),
-                    )
+                    new = new.addcmul(overlap, old, value=-1)
+                    new_image = new_image.addcmul(overlap, old_image, value=-1)
                 length = torch.linalg.vector_norm(new_image, dim=-1, keepdim=True)
                 is_running = is_running & (length > NULL * torch.linalg.vector_norm(new, dim=-1, keepdim=True))
                 new, new_image = (torch.where(is_running, v / length, 0.0) for v in (new, new_image))

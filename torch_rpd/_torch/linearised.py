@@ -105,10 +105,10 @@ def nudged(saddle: Saddle, at: Point, errors: Tensor) -> Point:
     """
     given, steps = arguments(saddle, at), (at.t, at.s)
     squares = [(t * v * v + (r - t * v).square() / t).sum(-1, True) for v, r, t in zip(at[:2], given, steps)]
-    level, nudges = (
-        TIE * errors.clamp(LEAST_TIE_ERROR, MOST_TIE_ERROR) * ((squares[0] + squares[1]) / sum(saddle.A.shape)).sqrt(),
-        [],
+    level = (
+        TIE * errors.clamp(LEAST_TIE_ERROR, MOST_TIE_ERROR) * ((squares[0] + squares[1]) / sum(saddle.A.shape)).sqrt()
     )
+    nudges = []
     for term, r, t, sign in zip((saddle.h, saddle.J), given, steps, (-1, 1)):
         if term.is_quadratic():
             nudges.append(torch.zeros_like(r))

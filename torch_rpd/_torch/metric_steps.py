@@ -134,10 +134,8 @@ class MetricSteps:
         # The balance is that for the diagonal metric of `prepare`, so M begins with the same trace in its units.
         squares = setup.of_columns(Scaling.INVERSE_NORM) ** -2.0
         trace = (squares / setup.of_columns(Scaling.METRIC)).sum(-1, keepdims=True)
-        unit, self.column_shares = (
-            controls["balance"]["value"][:, None] * n / trace,
-            as_batch(squares / trace, wide.batch, start.x),
-        )
+        unit = controls["balance"]["value"][:, None] * n / trace
+        self.column_shares = as_batch(squares / trace, wide.batch, start.x)
         W, D, self.norms = (
             as_batch(v, wide.batch, start.x)
             for v in (unit, unit * squares * min(n / m, 1.0), setup.of_rows(Scaling.METRIC))

@@ -40,10 +40,8 @@ class TensorConditions:
     def __init__(self, packed: Packed, is_sparse: bool) -> None:
         wide = packed.in_float64()
         self.A, self.saddle, self.is_sparse = wide.A, wide.saddle(), is_sparse
-        self.attempts, self.data_eps = (
-            np.zeros(count_items(packed.batch), Attempt.dtype),
-            torch.finfo(packed.A.values.dtype).eps,
-        )
+        self.attempts = np.zeros(count_items(packed.batch), Attempt.dtype)
+        self.data_eps = torch.finfo(packed.A.values.dtype).eps
         x, y = (self.A.values.new_zeros(*packed.batch, size) for size in self.A.shape[::-1])
         self.best = self.iterate = self.center = self.base = self.direction = x, y
         self.steps, self.multiplier = (x + 1, y + 1), x

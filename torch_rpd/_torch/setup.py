@@ -72,10 +72,8 @@ def set_up(saddle: Saddle, blocks: Blocks, options: Options, seed: int, rows: Re
     confirm()
     # A matrix on a device comes to the host only if it may need the geometric scaling.
     is_needed = (setup.controls["known"]["has_constraints"] & (setup.controls["balance"]["ridge"] == 0)).any()
-    matrices, is_on_host = (
-        Matrices(NO_MATRIX, np.zeros(1, np.int64), 0, np.zeros((1, 0)), False, bool(operators)),
-        False,
-    )
+    matrices = Matrices(NO_MATRIX, np.zeros(1, np.int64), 0, np.zeros((1, 0)), False, bool(operators))
+    is_on_host = False
     if isinstance(A, (Dense, Sparse)) and not operators and (is_needed or A.values.is_cpu):
         matrix, is_on_host = host_matrix(A), A.values.is_cpu
         offsets = matrix.offsets(owners_of(A.batch_shape, batch))

@@ -127,10 +127,8 @@ class RPDSolver(SolverInterface):
         start = self._starts.get(dims) if settings.warm_start else None
         start = start if start is not None and len(start[0]) == len(q) else None
         with torch.set_grad_enabled(needs_grad):
-            q, shift = (
-                q.clone(memory_format=torch.contiguous_format).requires_grad_(needs_grad),
-                program.shift(Ab).requires_grad_(needs_grad),
-            )
+            q = q.clone(memory_format=torch.contiguous_format).requires_grad_(needs_grad)
+            shift = program.shift(Ab).requires_grad_(needs_grad)
             options = checked_options(settings.tol, settings.max_epochs, settings.max_time, settings.polish)
             solution = run_solver(program.problem(P, q, Ab, shift), options._replace(prefers_polish=True), start)
         status, is_solved = solution._codes(), is_valid

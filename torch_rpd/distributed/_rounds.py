@@ -67,11 +67,9 @@ class SpreadBackend(TorchBackend):
     def restart(self, controls: np.ndarray) -> None:
         if controls["status"][0] == RUNNING and controls["work"]["epochs"][0] >= self.metric_epochs:
             self.iteration, self.metric_epochs = self._metric_steps(self.setup, self.found[0].at), INF
-            controls["restart"]["source"], controls["restart"]["candidate"], controls["working_set"]["margin"] = (
-                LAST,
-                NOTHING,
-                INF,
-            )
+            controls["restart"]["source"] = LAST
+            controls["restart"]["candidate"] = NOTHING
+            controls["working_set"]["margin"] = INF
         super().restart(controls)
 
     def _widened(self, setup: Setup) -> tuple[Saddle, bool]:

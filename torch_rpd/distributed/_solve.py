@@ -86,10 +86,8 @@ class _Job:
 
 def _is_infeasible(job: _Job, options: Options, deadline: float) -> bool:
     """For a job that seems unbounded."""
-    problem, epochs = (
-        feasibility_problem(job.saddle),
-        feasibility_epochs(job.control["work"]["epochs"], options.max_epochs),
-    )
+    problem = feasibility_problem(job.saddle)
+    epochs = feasibility_epochs(job.control["work"]["epochs"], options.max_epochs)
     begun = _beginning(problem, job.team, None, None)
     test = _Job(problem, job.team, options._replace(max_epochs=epochs), begun)
     while test.run.advance(True) and not job.team.gather(time.monotonic() > deadline).any():

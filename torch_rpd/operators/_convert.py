@@ -50,11 +50,9 @@ def _from_scipy(name: str, matrix: Any) -> Sparse:
     if matrix.format != "csr":
         return Sparse(*parts)
     found = _SciPySparse(*parts)
-    found.source, found.arrays, found.name = (
-        matrix,
-        (matrix.data, matrix.indices, indptr if is_canonical else matrix.indptr.copy()),
-        name,
-    )
+    found.source = matrix
+    found.arrays = (matrix.data, matrix.indices, indptr if is_canonical else matrix.indptr.copy())
+    found.name = name
     return found
 
 

@@ -66,12 +66,10 @@ def _add_up_sizes(item: SolverState, components: Indices) -> None:
     for slot in range(Split.X_SIZE, Split.CURVATURE + 1):
         erase(z.size, slots, slot)
     for k in range(z.size):
-        own, scale, slopes, width = (
-            components[k] if z.is_family else components[-1],
-            slots[Split.SCALE, k],
-            0.0,
-            0.0,
-        )
+        own = components[k] if z.is_family else components[-1]
+        scale = slots[Split.SCALE, k]
+        slopes = 0.0
+        width = 0.0
         if slots[Split.IS_FAMILY, k]:
             slopes = max(_finite(table[Param.LEFT, k]), _finite(table[Param.RIGHT, k]))
             width = _finite(table[Param.UPPER, k] - table[Param.LOWER, k]) / 2
@@ -94,17 +92,13 @@ def _add_up_sizes(item: SolverState, components: Indices) -> None:
 @inlined
 def _sizes_of(slots: np.ndarray, own: int) -> tuple[float, float, float]:
     """Rough ‖x* − x⁰‖ and ‖y* − y⁰‖ of a component, or 0; and their ratio plus the curvature, or 0."""
-    x_size, y_size, x_room, row_room = (
-        slots[Split.X_SIZE, own],
-        slots[Split.Y_SIZE, own],
-        slots[Split.X_ROOM, own],
-        slots[Split.ROW_ROOM, own],
-    )
+    x_size = slots[Split.X_SIZE, own]
+    y_size = slots[Split.Y_SIZE, own]
+    x_room = slots[Split.X_ROOM, own]
+    row_room = slots[Split.ROW_ROOM, own]
     room = min(x_room, row_room) if x_room * row_room > 0 else x_room + row_room
-    x, y = (
-        math.sqrt(x_size if x_size > _ROUNDING * room else room),
-        math.sqrt(y_size if y_size > 0 else slots[Split.Y_ROOM, own]),
-    )
+    x = math.sqrt(x_size if x_size > _ROUNDING * room else room)
+    y = math.sqrt(y_size if y_size > 0 else slots[Split.Y_ROOM, own])
     balance = (y / x if x > 0 else 0.0) + slots[Split.CURVATURE, own] / slots[Split.COLUMNS, own]
     return x, y, balance if balance < INF else 0.0
 

@@ -174,11 +174,9 @@ class _Layout:
         is_kept[n + self.merged] = False
         self.kept, self.entries = np.flatnonzero(is_kept[n:]), np.flatnonzero(is_kept[n:].repeat(lengths))
         self.pattern = np.append(0, np.cumsum(lengths[self.kept])).view(np.uint64), given.pattern[1][self.entries]
-        self.targets, self.kinds, self.pieces = (
-            np.cumsum(is_kept)[targets[self.merged]] - 1,
-            is_family[is_kept],
-            NO_PIECES,
-        )
+        self.targets = np.cumsum(is_kept)[targets[self.merged]] - 1
+        self.kinds = is_family[is_kept]
+        self.pieces = NO_PIECES
         if not is_family.all():
             self.pieces = as_records(_joined_pieces(plan.key.h_pieces, plan.key.J_pieces, self.kept), True)
         self.nbytes = 32 * len(self.entries) + 48 * (m + n)

@@ -65,16 +65,12 @@ _FREE_WEIGHT = 1e-4
 def _split_smooth_part(slots: Any, table: Any) -> None:
     is_family = slots[Split.IS_FAMILY] > 0
     is_linear = is_family & (table[Param.LEFT] >= table[Param.RIGHT])
-    slots[Split.OWN_CURVATURE], slots[Split.CENTER] = (
-        where(is_family, table[Param.CURVATURE], 0),
-        where(is_family, table[Param.KINK], 0),
-    )
+    slots[Split.OWN_CURVATURE] = where(is_family, table[Param.CURVATURE], 0)
+    slots[Split.CENTER] = where(is_family, table[Param.KINK], 0)
     slots[Split.TILT] = where(is_linear, table[Param.RIGHT], 0)
     table[Param.CURVATURE] = where(is_family, 0, table[Param.CURVATURE])
-    table[Param.LEFT], table[Param.RIGHT] = (
-        where(is_linear, 0, table[Param.LEFT]),
-        where(is_linear, 0, table[Param.RIGHT]),
-    )
+    table[Param.LEFT] = where(is_linear, 0, table[Param.LEFT])
+    table[Param.RIGHT] = where(is_linear, 0, table[Param.RIGHT])
     # A kink that is none may be far away, and a step taken from it would have its rounding error.
     table[Param.KINK] = where(is_linear, 0, table[Param.KINK])
     is_free = is_linear & (table[Param.LOWER] <= -INF) & (table[Param.UPPER] >= INF)
@@ -146,11 +142,9 @@ def subgradients(slots: Any, table: Any, z: Any) -> tuple:
 def measures(slots: Any, point: Any, slope: Any, pull: Any) -> tuple:
     """The last four fields of a `Candidate`. A row's g moves as x does, and a column's as y does."""
     is_column, inverse = slots[Split.SIGN] > 0, where(slots[Split.SCALE] > 0, 1 / slots[Split.SCALE], 0)
-    residual, move, turn = (
-        slots[pull] - slots[slope],
-        slots[point] - slots[Split.ANCHOR],
-        slots[slope] - slots[Split.ANCHOR_SLOPE],
-    )
+    residual = slots[pull] - slots[slope]
+    move = slots[point] - slots[Split.ANCHOR]
+    turn = slots[slope] - slots[Split.ANCHOR_SLOPE]
     step, moved, turned = inverse * residual * residual, slots[Split.SCALE] * move * move, inverse * turn * turn
     return (
         where(is_column, step, 0),

@@ -120,12 +120,10 @@ def _relax(slots: Any) -> None:
 @vectorised()
 def _close(slots: Any) -> None:
     z, g = slots[Slot.PROX], slots[Slot.SLOPE] + slots[Slot.METRIC] * (slots[Slot.SPARE] - slots[Slot.PROX])
-    slots[Slot.POINT], slots[Slot.SLOPE], slots[Split.TOTAL], slots[Split.TOTAL_SLOPE] = (
-        z,
-        g,
-        slots[Split.TOTAL] + z,
-        slots[Split.TOTAL_SLOPE] + g,
-    )
+    slots[Slot.POINT] = z
+    slots[Slot.SLOPE] = g
+    slots[Split.TOTAL] = slots[Split.TOTAL] + z
+    slots[Split.TOTAL_SLOPE] = slots[Split.TOTAL_SLOPE] + g
     _pose(slots, z, g)
 
 
@@ -138,21 +136,15 @@ def _warm_prox(z: Side) -> None:
         while start < piece.stop:
             stop, first = chunk_end(z, piece, start), np.uint64(start)
             for k in range(np.uint64(stop - start)):
-                buffer[Buffer.POINT, k], buffer[Buffer.GRADIENT, k] = (
-                    slots[Slot.SPARE, first + k],
-                    -slots[Slot.SLOPE, first + k],
-                )
+                buffer[Buffer.POINT, k] = slots[Slot.SPARE, first + k]
+                buffer[Buffer.GRADIENT, k] = -slots[Slot.SLOPE, first + k]
                 buffer[Buffer.INVERSE_STEP, k] = slots[Slot.METRIC, first + k]
-                buffer[Buffer.SAVED, k], buffer[Buffer.ALSO_SAVED, k] = (
-                    slots[Split.SAVED, first + k],
-                    slots[Split.ALSO_SAVED, first + k],
-                )
+                buffer[Buffer.SAVED, k] = slots[Split.SAVED, first + k]
+                buffer[Buffer.ALSO_SAVED, k] = slots[Split.ALSO_SAVED, first + k]
             step_pieces(z.pieces, z.table, start, stop, buffer, is_warm)
             for k in range(np.uint64(stop - start)):
-                slots[Split.SAVED, first + k], slots[Split.ALSO_SAVED, first + k] = (
-                    buffer[Buffer.SAVED, k],
-                    buffer[Buffer.ALSO_SAVED, k],
-                )
+                slots[Split.SAVED, first + k] = buffer[Buffer.SAVED, k]
+                slots[Split.ALSO_SAVED, first + k] = buffer[Buffer.ALSO_SAVED, k]
                 slots[Slot.PROX, first + k] = buffer[Buffer.NEXT, k]
             start = stop
 

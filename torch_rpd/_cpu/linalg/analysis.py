@@ -90,11 +90,9 @@ def _walk_rows(
             k = np.int64(position[indices[place]])
             while k < j and k < stop and mark[k] != j:
                 if entries.shape[1]:
-                    entries[Entry.ROW, following[k]], entries[Entry.COLUMN, count], entries[Entry.PLACE, count] = (
-                        j,
-                        k,
-                        following[k],
-                    )
+                    entries[Entry.ROW, following[k]] = j
+                    entries[Entry.COLUMN, count] = k
+                    entries[Entry.PLACE, count] = following[k]
                 mark[k], following[k], count = j, following[k] + 1, count + 1
                 parent[k] = j if parent[k] > j else parent[k]
                 k = np.int64(parent[k])

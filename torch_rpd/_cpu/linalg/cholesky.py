@@ -88,12 +88,10 @@ def substitute(table: Table, order: int) -> None:
         b = (table[Cholesky.VECTOR, j] - dots[1] - table[q, i] * a) * table[Cholesky.INVERSE, j]
         c = (table[Cholesky.VECTOR, k] - dots[2] - table[r, i] * a - table[r, j] * b) * table[Cholesky.INVERSE, k]
         d = table[Cholesky.VECTOR, last] - dots[3] - table[s, i] * a - table[s, j] * b - table[s, k] * c
-        (
-            table[Cholesky.VECTOR, i],
-            table[Cholesky.VECTOR, j],
-            table[Cholesky.VECTOR, k],
-            table[Cholesky.VECTOR, last],
-        ) = a, b, c, d * table[Cholesky.INVERSE, last]
+        table[Cholesky.VECTOR, i] = a
+        table[Cholesky.VECTOR, j] = b
+        table[Cholesky.VECTOR, k] = c
+        table[Cholesky.VECTOR, last] = d * table[Cholesky.INVERSE, last]
     _apply_signs(order, table)
     for start in range((order - 1) // 4 * 4, -1, -4):
         (i, j, k, last), (p, q, r, s) = _four_from(start), _four_from(Cholesky.FIRST_ROW + start)
@@ -103,10 +101,8 @@ def substitute(table: Table, order: int) -> None:
         a = (table[Cholesky.VECTOR, i] - table[s, i] * d - table[r, i] * c - table[q, i] * b) * table[
             Cholesky.INVERSE, i
         ]
-        (
-            table[Cholesky.VECTOR, i],
-            table[Cholesky.VECTOR, j],
-            table[Cholesky.VECTOR, k],
-            table[Cholesky.VECTOR, last],
-        ) = a, b, c, d
+        table[Cholesky.VECTOR, i] = a
+        table[Cholesky.VECTOR, j] = b
+        table[Cholesky.VECTOR, k] = c
+        table[Cholesky.VECTOR, last] = d
         _subtract_four(start, table, p, q, r, s, a, b, c, d)

@@ -153,10 +153,8 @@ def _transpose(indptr: Pointers, indices: Indices, starts: Pointers, rows: Indic
 
 def transposed_pattern(indptr: np.ndarray, indices: np.ndarray, columns: int) -> tuple[np.ndarray, ...]:
     """Its indptr and indices, and the place that each of its entries has in the given one."""
-    starts, rows, places = (
-        np.zeros(columns + 2, np.uint64),
-        np.empty(indptr[-1], np.uint32),
-        np.empty(indptr[-1], np.int64),
-    )
+    starts = np.zeros(columns + 2, np.uint64)
+    rows = np.empty(indptr[-1], np.uint32)
+    places = np.empty(indptr[-1], np.int64)
     _transpose(indptr, indices, starts, rows, places)
     return starts[:-1], rows, places

@@ -28,10 +28,8 @@ _LONG, _LONG_RUN = np.uint64(8), np.uint64(24)
 def _parts(structure: Structure, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rows, width, count = structure.table_rows, structure.table_columns, structure.entries.shape[1]
     start = factor.ctypes.data
-    table, values = (
-        array_at(np.float64, start, (rows, width)),
-        array_at(np.float64, start + np.uint64(8 * rows * width), (count,)),
-    )
+    table = array_at(np.float64, start, (rows, width))
+    values = array_at(np.float64, start + np.uint64(8 * rows * width), (count,))
     return (
         table,
         values,
@@ -97,11 +95,9 @@ def _gather_updates(structure: Structure, parts: tuple, j: Any, work: np.ndarray
         stop, a = np.uint64(pivots[Pivot.COLUMN_START, k + _ONE]), values[place] * inverses[k]
         total, size = total + a * values[place], size + abs(a * values[place])
         if stop > place + _LONG and _starts_supernode(structure, entry, last):
-            p, q, r = (
-                entries[Entry.PLACE, entry + _ONE],
-                entries[Entry.PLACE, entry + _TWO],
-                entries[Entry.PLACE, entry + _THREE],
-            )
+            p = entries[Entry.PLACE, entry + _ONE]
+            q = entries[Entry.PLACE, entry + _TWO]
+            r = entries[Entry.PLACE, entry + _THREE]
             b, c, d = values[p] * inverses[k + _ONE], values[q] * inverses[k + _TWO], values[r] * inverses[k + _THREE]
             for term in (b * values[p], c * values[q], d * values[r]):
                 total, size = total + term, size + abs(term)
@@ -128,11 +124,9 @@ def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, 
     if Q.m:
         scatter(Q, structure.places[A.entries :], factor)
     for j in range(np.uint64(size)):
-        own, first, last = (
-            diagonal[pivots[Pivot.NODE, j]],
-            pivots[Pivot.COLUMN_START, j],
-            pivots[Pivot.COLUMN_START, j + _ONE],
-        )
+        own = diagonal[pivots[Pivot.NODE, j]]
+        first = pivots[Pivot.COLUMN_START, j]
+        last = pivots[Pivot.COLUMN_START, j + _ONE]
         update, largest = _gather_updates(structure, parts, j, work) if abs(own) < math.inf else (0.0, 0.0)
         pivot, rounding = own + inverses[j] - update, LEAST_PIVOT * (largest + abs(own + inverses[j]))
         sign, least = math.copysign(1.0, own), abs(own) if abs(own) > rounding else rounding
@@ -147,10 +141,8 @@ def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, 
             for i in range(
                 np.int64(j) + 1, size if pivots[Pivot.ROW_START, j] < pivots[Pivot.ROW_START, j + _ONE] else 0
             ):
-                table[Cholesky.FIRST_ROW + i - sparse, k], work[i] = (
-                    table[Cholesky.FIRST_ROW + i - sparse, k] + work[i],
-                    0,
-                )
+                table[Cholesky.FIRST_ROW + i - sparse, k] = table[Cholesky.FIRST_ROW + i - sparse, k] + work[i]
+                work[i] = 0
     for j in range(np.uint64(sparse)):
         for place in range(pivots[Pivot.COLUMN_START, j], pivots[Pivot.COLUMN_START, j + _ONE]):
             values[place] *= inverses[j]
@@ -160,12 +152,10 @@ def factor_system(structure: Structure, A: Matrix, Q: Matrix, diagonal: Vector, 
 @routine
 def solve_system(structure: Structure, factor: Vector, vector: Vector, work: Vector) -> None:
     """In place, by node. The factor's table is used as scratch, so one thread must own it."""
-    pivots, entries, sparse, size = (
-        structure.pivots,
-        structure.entries,
-        structure.sparse_pivots,
-        structure.pivots.shape[1] - 1,
-    )
+    pivots = structure.pivots
+    entries = structure.entries
+    sparse = structure.sparse_pivots
+    size = structure.pivots.shape[1] - 1
     table, values, inverses = _parts(structure, factor)
     for j in range(size):
         work[j] = vector[pivots[Pivot.NODE, j]]
@@ -181,11 +171,9 @@ def solve_system(structure: Structure, factor: Vector, vector: Vector, work: Vec
             work[np.uint64(sparse + k)] = vector[pivots[Pivot.NODE, np.uint64(sparse + k)]] = table[Cholesky.VECTOR, k]
     for back in range(sparse):
         j = np.uint64(sparse - 1 - back)  # type: ignore[assignment]
-        own, first, last = (
-            work[j] * inverses[j],
-            np.uint64(pivots[Pivot.COLUMN_START, j]),
-            pivots[Pivot.COLUMN_START, j + _ONE],
-        )
+        own = work[j] * inverses[j]
+        first = np.uint64(pivots[Pivot.COLUMN_START, j])
+        last = pivots[Pivot.COLUMN_START, j + _ONE]
         run = _leading_run(entries, first, last)
         if run > 0:
             own, first = own - _dot(run, table, work[entries[Entry.ROW, first] :], values[first:]), first + run

@@ -154,10 +154,8 @@ def _eliminate(nodes: Nodes, lists: Lists, end: int, order: Lists, full: int, mo
         for place in range(first, end):
             i = lists[place]
             _prune(nodes, lists, pivot, i)
-            nodes[Node.HASH_NEXT, i], nodes[Node.HASH_HEAD, nodes[Node.HASH, i]] = (
-                nodes[Node.HASH_HEAD, nodes[Node.HASH, i]],
-                i,
-            )
+            nodes[Node.HASH_NEXT, i] = nodes[Node.HASH_HEAD, nodes[Node.HASH, i]]
+            nodes[Node.HASH_HEAD, nodes[Node.HASH, i]] = i
         # Each node comes before those that follow it in its hash's list.
         for place in range(end - 1, first - 1, -1):
             i, stamp = lists[place], stamp - 1
@@ -179,17 +177,13 @@ def minimum_degree(indptr: np.ndarray, indices: np.ndarray, most_work: float) ->
     full, room = int(np.count_nonzero(is_full)), 2 * len(indices) + 8 * size
     while full**3 / 6 <= most_work:
         nodes, order = np.full((Node.COUNT, size + 1), -1), np.empty(size, np.int32)
-        nodes[Node.START, :-1], nodes[Node.WEIGHT, :-1], nodes[Node.LAST_MERGED, :-1] = (
-            indptr[:-1],
-            ~is_full,
-            np.arange(size),
-        )
-        nodes[Node.LENGTH, :-1], nodes[Node.DEGREE, :-1], nodes[Node.ELEMENTS], nodes[Node.SEEN] = (
-            degrees,
-            degrees,
-            0,
-            0,
-        )
+        nodes[Node.START, :-1] = indptr[:-1]
+        nodes[Node.WEIGHT, :-1] = ~is_full
+        nodes[Node.LAST_MERGED, :-1] = np.arange(size)
+        nodes[Node.LENGTH, :-1] = degrees
+        nodes[Node.DEGREE, :-1] = degrees
+        nodes[Node.ELEMENTS] = 0
+        nodes[Node.SEEN] = 0
         lists = np.empty(room, np.int32)
         lists[: len(indices)], order[size - full :] = indices, np.flatnonzero(is_full)
         status = _eliminate(nodes, lists, len(indices), order[: size - full], full, float(most_work))

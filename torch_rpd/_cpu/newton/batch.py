@@ -215,10 +215,8 @@ class _FinishPart:
         (m, n), count, key = problem.arrays.A[:2], problem.count, problem.plan.key
         terms = zip((key.h_pieces, key.J_pieces), problem.plan.terms)
         self.pieces = [NO_PIECES if term.is_family else as_records(pieces, True) for pieces, term in terms]
-        self.kept, self.attempts = (
-            [np.zeros((count, Kept.COUNT, size)) for size in (n, m)],
-            np.zeros(count, Attempt.dtype),
-        )
+        self.kept = [np.zeros((count, Kept.COUNT, size)) for size in (n, m)]
+        self.attempts = np.zeros(count, Attempt.dtype)
         self.structure = NO_STRUCTURE if analysis is None else analysis.structure
         self.factor_shape = cholesky.table_shape(min(m, n)) if analysis is None else (1, analysis.size)
         # A factor with groups is of no use without their bases, and backward needs those at the solution itself.
@@ -246,10 +244,8 @@ class _FinishPart:
         factors = aligned(1, *(self.factor_shape if is_factored else (0, 0))) if self.factors is None else self.factors
         self.nbytes += whole.nbytes + factors.nbytes * (self.factors is None) + bases.blocks.nbytes
         self.nbytes += sum([matrix.values.nbytes for matrix in matrices])
-        cells, order = (
-            [own[storage].cell for own in (passes.products, passes.squares, passes.gram)],
-            np.empty(m, np.uint32),
-        )
+        cells = [own[storage].cell for own in (passes.products, passes.squares, passes.gram)]
+        order = np.empty(m, np.uint32)
         memory = FinishMemory(
             x,
             y,

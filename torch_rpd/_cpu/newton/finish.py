@@ -76,10 +76,8 @@ def _find_weights(item: NewtonState, c: Attempt) -> None:
     A, columns, rows = item.A, item.h.slots, item.J.slots
     if item.bases:
         c.has_factor &= curve_groups(item.h) & curve_groups(item.J)
-    of_columns, of_rows = (
-        _column_weights(A.n, columns, c.sigma, 0.0 if c.is_plain else 1.0),
-        _row_weights(A.m, rows, c.sigma),
-    )
+    of_columns = _column_weights(A.n, columns, c.sigma, 0.0 if c.is_plain else 1.0)
+    of_rows = _row_weights(A.m, rows, c.sigma)
     c.change = of_columns if of_columns > of_rows else of_rows
 
 
@@ -139,10 +137,8 @@ def _solve(item: NewtonState, c: Attempt, share: float, floor: float, cycles: in
         if own[Newton.WEIGHT, j] > 0 or k < n:
             is_free = own[Newton.CURVATURE, j] >= 0
             slots[Krylov.IS_COLUMN, place], slots[Gcr.WEIGHT, place] = k < n, own[Newton.WEIGHT, j]
-            slots[Krylov.GOAL, place], slots[Krylov.DIAGONAL, place] = (
-                own[goal, j] if is_free or not cycles else 0.0,
-                sign * own[Newton.CURVATURE, j],
-            )
+            slots[Krylov.GOAL, place] = own[goal, j] if is_free or not cycles else 0.0
+            slots[Krylov.DIAGONAL, place] = sign * own[Newton.CURVATURE, j]
             slots[Krylov.SCALE, place] = 1 / (own[Slot.METRIC, j] + own[Newton.CURVATURE, j]) if is_free else 0.0
             if k >= n:
                 item.order[count], count = j, count + 1
@@ -245,10 +241,8 @@ def _nudge_groups(side: Side, level: float, sign: float) -> bool:
             freedom = 0.0
             for k in range(piece.group):
                 freedom += probe(k) * slots[Newton.RESPONSE, start + k]
-            moves, slots[Newton.BASE, start] = (
-                sign == 0 or sign * (freedom - slots[Newton.BASE, start]) > MOST_TURN,
-                freedom,
-            )
+            moves = sign == 0 or sign * (freedom - slots[Newton.BASE, start]) > MOST_TURN
+            slots[Newton.BASE, start] = freedom
             for k in range(piece.group if moves else 0):
                 slots[Slot.SLOPE, start + k] += level * probe(k) * math.sqrt(slots[Slot.METRIC, start + k])
             has_moved |= moves

@@ -70,10 +70,8 @@ bases_at = reader_of(Bases)
 
 def new_bases(host: HostProblem, patterns: list[Pattern]) -> tuple[Bases, list[HostMatrix]]:
     """With the rotated matrices."""
-    matrices, sizes = (
-        [p.matrix() for p in patterns],
-        group_sizes(groups_of(host.plan.key.h_pieces) + groups_of(host.plan.key.J_pieces)),
-    )
+    matrices = [p.matrix() for p in patterns]
+    sizes = group_sizes(groups_of(host.plan.key.h_pieces) + groups_of(host.plan.key.J_pieces))
     A, Q, *_ = *[Rotated(M.record, M.values.reshape(-1), *p[1:]) for M, p in zip(matrices, patterns)], _ABSENT
     areas = np.where(sizes > 1, sizes * (sizes + -sizes % 4), 0)
     layout, work = np.stack([sizes, np.cumsum(areas) - areas]).repeat(sizes, 1), eigen.table_shape(int(sizes.max()))
@@ -106,10 +104,8 @@ def _find_jacobians(side: Side, table_grad: Table, bases: int, first: int, index
 def _has_turned(slots: np.ndarray, start: int, stop: int) -> bool:
     room, turn = MOST_TURN, 0.0
     for k in range(start, stop):
-        share, turn = (
-            slots[Newton.EIGENVALUE, k],
-            max(turn, abs(slots[Newton.RESPONSE, k] - slots[Newton.LAST_RESPONSE, k])),
-        )
+        share = slots[Newton.EIGENVALUE, k]
+        turn = max(turn, abs(slots[Newton.RESPONSE, k] - slots[Newton.LAST_RESPONSE, k]))
         if FLAT < share < 1 - FLAT:
             room = min(room, _MOST_DRIFT * min(share, 1 - share))
     return not turn <= room
@@ -216,11 +212,9 @@ def _rotate_matrix(given: Matrix, rotated: Rotated, bases: int, first: int, has_
         values[k] = 0
     scatter(given, rotated.places, values)
     while j < given.m:
-        start, stop, group = (
-            np.int64(rotated.indptr[j]),
-            np.int64(rotated.indptr[j + 1]),
-            own.layout[Group.SIZE, first + j],
-        )
+        start = np.int64(rotated.indptr[j])
+        stop = np.int64(rotated.indptr[j + 1])
+        group = own.layout[Group.SIZE, first + j]
         for place in range(start, stop if group > 1 else 0):
             _rotate(own, first + j, values, place, stop - start)
         j += group

@@ -95,21 +95,17 @@ def linearise_pieces(side: Side, table_grad: Table, slope: int, factor: float) -
         piece = side.pieces[index]
         for k in range(piece.start, piece.stop):
             t, slots[Slot.PROX, k] = buffer[Buffer.INVERSE_STEP, k], buffer[Buffer.NEXT, k]
-            slots[Newton.SUBGRADIENT, k], share = (
-                t * (slots[Slot.POINT, k] - slots[Slot.PROX, k]) + slots[slope, k],
-                t * slots[Newton.CURVATURE, k],
-            )
+            slots[Newton.SUBGRADIENT, k] = t * (slots[Slot.POINT, k] - slots[Slot.PROX, k]) + slots[slope, k]
+            share = t * slots[Newton.CURVATURE, k]
             curvature = GROUPED if piece.group > 1 else curvature_of(share, t)
             slots[Newton.CURVATURE, k], slots[Newton.RESPONSE, k] = curvature if abs(share) > FLAT else PINNED, share
 
 
 @vectorised()
 def _linearise_family(slots: Any, table: Any, slope: Any, factor: Any) -> None:
-    t, kink, curvature = (
-        where(slots[Slot.METRIC] > 0, factor * slots[Slot.METRIC], 1),
-        table[Param.KINK],
-        table[Param.CURVATURE],
-    )
+    t = where(slots[Slot.METRIC] > 0, factor * slots[Slot.METRIC], 1)
+    kink = table[Param.KINK]
+    curvature = table[Param.CURVATURE]
     pull = t * (slots[Slot.POINT] - kink) + slots[slope]
     own_slope = clip(pull, table[Param.LEFT], table[Param.RIGHT])
     is_moving = (pull < table[Param.LEFT]) | (pull >= table[Param.RIGHT])

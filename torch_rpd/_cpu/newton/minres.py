@@ -141,11 +141,9 @@ def _descend(slots: Any, inverse_diagonal: Any, above: Any, far: Any, step: Any)
 
 @vectorised(lanes=8)
 def _pose_solution(slots: Any) -> None:
-    slots[Minres.BASIS], slots[Krylov.INPUT], slots[Krylov.OUTPUT] = (
-        slots[Krylov.SOLUTION],
-        slots[Krylov.SCALE] * slots[Krylov.SOLUTION],
-        slots[Krylov.SCALE].zero(),
-    )
+    slots[Minres.BASIS] = slots[Krylov.SOLUTION]
+    slots[Krylov.INPUT] = slots[Krylov.SCALE] * slots[Krylov.SOLUTION]
+    slots[Krylov.OUTPUT] = slots[Krylov.SCALE].zero()
 
 
 @vectorised(lanes=8, sums=3)

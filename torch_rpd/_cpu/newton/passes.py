@@ -123,10 +123,8 @@ def gram(storage: Storage, A: Matrix, free: Indices, slots: Table, weights: int,
                 factor[Cholesky.FIRST_ROW + first + r, i] += dots[r]
         for i in range(0 if count <= n else n):
             a, b = slots[Gcr.GATHERED, i] * slots[weights, place], slots[Gcr.GATHERED_1, i] * slots[weights, place + 1]
-            c, d = (
-                slots[Gcr.GATHERED_2, i] * slots[weights, place + 2],
-                slots[Gcr.GATHERED_3, i] * slots[weights, place + 3],
-            )
+            c = slots[Gcr.GATHERED_2, i] * slots[weights, place + 2]
+            d = slots[Gcr.GATHERED_3, i] * slots[weights, place + 3]
             if abs(a) + abs(b) + abs(c) + abs(d) != 0:
                 _add_four(i + 1, factor, Cholesky.FIRST_ROW + i, slots, a, b, c, d)
 

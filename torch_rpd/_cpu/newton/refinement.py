@@ -80,10 +80,8 @@ def _weigh_residual(slots: Any) -> None:
 @vectorised(lanes=4)
 def _substitute_back(slots: Any, target: Any, columns_are_solved: Any) -> None:
     rest = slots[Gcr.WEIGHT] * (slots[Gcr.RESIDUAL] - slots[Krylov.OUTPUT])
-    by_rows, by_columns = (
-        where(slots[Krylov.IS_COLUMN] > 0, rest, slots[Krylov.INPUT]),
-        where(slots[Krylov.IS_COLUMN] > 0, slots[Krylov.INPUT], -rest),
-    )
+    by_rows = where(slots[Krylov.IS_COLUMN] > 0, rest, slots[Krylov.INPUT])
+    by_columns = where(slots[Krylov.IS_COLUMN] > 0, slots[Krylov.INPUT], -rest)
     slots[target] = where(slots[Gcr.WEIGHT] > 0, where(columns_are_solved > 0, by_columns, by_rows), 0)
 
 

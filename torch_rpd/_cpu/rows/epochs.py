@@ -107,11 +107,9 @@ def _open_round(item: SolverState, c: Control) -> None:
             if len(item.family_rows):
                 row, kink = item.family_rows[j], J[Param.KINK, j]
                 row.y, row.step, row.lag = rows[Slot.POINT, j] - kink, step, rows[Solver.TOTAL, j]
-                row.left, row.right, row.inverse = (
-                    J[Param.LEFT, j],
-                    J[Param.RIGHT, j],
-                    1 / (step + J[Param.CURVATURE, j]),
-                )
+                row.left = J[Param.LEFT, j]
+                row.right = J[Param.RIGHT, j]
+                row.inverse = 1 / (step + J[Param.CURVATURE, j])
                 row.lower, row.upper = J[Param.LOWER, j] - kink, J[Param.UPPER, j] - kink
             else:
                 general = item.general_rows[j]
@@ -147,11 +145,9 @@ def _close_round(item: SolverState, c: Control) -> None:
         x, slope = columns[Slot.POINT, free], columns[Slot.SLOPE, free]
         _leave_lazy(item.x.size, item.work, columns, item.x.table, c.balance.ridge)
         if c.problem.free >= 0:
-            columns[Slot.POINT, free], columns[Slot.SLOPE, free], columns[Slot.X_BAR, free] = (
-                x,
-                slope,
-                item.work[Epoch.V, free],
-            )
+            columns[Slot.POINT, free] = x
+            columns[Slot.SLOPE, free] = slope
+            columns[Slot.X_BAR, free] = item.work[Epoch.V, free]
     else:
         _leave_full(item.x.size, item.work, columns)
     if c.work.sweeps // _EPOCHS_BETWEEN_REFRESHES > (c.work.sweeps - c.round.sweeps) // _EPOCHS_BETWEEN_REFRESHES:
@@ -194,11 +190,9 @@ def general_step(y: Side, rows: GeneralRows, low: int, high: int, time: float, i
     for k in range(high - low):
         row = rows[low + k]
         buffer[Buffer.NEXT, k], row.y = buffer[Buffer.NEXT, k] - row.y, buffer[Buffer.NEXT, k]
-        row.lag, row.saved, row.also_saved = (
-            row.lag + time * buffer[Buffer.NEXT, k],
-            buffer[Buffer.SAVED, k],
-            buffer[Buffer.ALSO_SAVED, k],
-        )
+        row.lag = row.lag + time * buffer[Buffer.NEXT, k]
+        row.saved = buffer[Buffer.SAVED, k]
+        row.also_saved = buffer[Buffer.ALSO_SAVED, k]
 
 
 @inlined
@@ -220,13 +214,11 @@ def lazy_epoch(storage: Storage, item: SolverState, c: Control) -> None:
     A = readable(storage, item.A, row_memory())
     work, columns, buffer, is_family = item.work, item.x.slots, item.y.buffer, len(item.family_rows) > 0
     is_scalar = is_family or item.resolve_entry != 0
-    members, free, ridge, time, tick = (
-        c.working_set.size,
-        c.problem.free,
-        c.balance.ridge,
-        c.restart.sweeps,
-        1 / _step_count(c),
-    )
+    members = c.working_set.size
+    free = c.problem.free
+    ridge = c.balance.ridge
+    time = c.restart.sweeps
+    tick = 1 / _step_count(c)
     pull, inverse_ridge = min(ridge / c.balance.value, 1.0), 1 / ridge
     reach, growth, sigma, inverse_sigma = 1 - pull, 1 + pull * tick, 1.0, 1.0
     # The free coordinate takes ordinary steps, and V holds its x̄. To find its entry in a row without a search, V is
@@ -370,11 +362,9 @@ def advance(item: SolverState, controls: Controls) -> bool:
     while c.round.left > 0 and c.work.budget > 0:
         shuffle(item.order, c.working_set.size, controls)
         _call_epoch(item.lazy_epoch if is_lazy(c) else item.full_epoch, item, c)
-        c.restart.sweeps, c.work.sweeps, c.work.steps = (
-            c.restart.sweeps + 1,
-            c.work.sweeps + 1,
-            c.work.steps + _step_count(c),
-        )
+        c.restart.sweeps = c.restart.sweeps + 1
+        c.work.sweeps = c.work.sweeps + 1
+        c.work.steps = c.work.steps + _step_count(c)
         c.round.left, c.work.budget = c.round.left - 1, c.work.budget - c.round.sweep_cost
     if c.round.left > 0:
         return False

@@ -34,10 +34,8 @@ def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, grou
     for start in range(0, buffer.shape[1], group):
         square, overlap, shrink, radial = 0.0, 0.0, 1.0, 0.0
         for k in range(start, start + group):
-            square, overlap = (
-                square + buffer[Buffer.SAVED, k] ** 2,
-                overlap + buffer[Buffer.RESULT_GRAD, k] * buffer[Buffer.SAVED, k],
-            )
+            square = square + buffer[Buffer.SAVED, k] ** 2
+            overlap = overlap + buffer[Buffer.RESULT_GRAD, k] * buffer[Buffer.SAVED, k]
         radius, length, inverse_step = parameters[RADIUS, start], math.sqrt(square), 1 / buffer[Buffer.STEP, start]
         if length >= radius:
             inverse = 1 / length if length > 0.0 else 0.0
@@ -47,10 +45,8 @@ def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, grou
             grad = shrink * (buffer[Buffer.RESULT_GRAD, k] - radial * buffer[Buffer.SAVED, k])
             parameters_grad[CENTER, k] += buffer[Buffer.RESULT_GRAD, k] - grad
             grad *= inverse_step
-            buffer[Buffer.ARGUMENT_GRAD, k], buffer[Buffer.STEP_GRAD, k] = (
-                grad,
-                -grad * buffer[Buffer.ARGUMENT, k] * inverse_step,
-            )
+            buffer[Buffer.ARGUMENT_GRAD, k] = grad
+            buffer[Buffer.STEP_GRAD, k] = -grad * buffer[Buffer.ARGUMENT, k] * inverse_step
 
 
 def value(parameters: Strided, buffer: Strided, group: int) -> float:

@@ -41,13 +41,9 @@ def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, grou
             mean += buffer[Buffer.SAVED, k] * buffer[Buffer.RESULT_GRAD, k]
         parameters_grad[TOTAL, start] += mean
         for k in range(start, start + group):
-            v, t, grad = (
-                buffer[Buffer.POINT, k],
-                buffer[Buffer.STEP, k],
-                buffer[Buffer.RESULT, k] * (buffer[Buffer.RESULT_GRAD, k] - mean),
-            )
+            v = buffer[Buffer.POINT, k]
+            t = buffer[Buffer.STEP, k]
+            grad = buffer[Buffer.RESULT, k] * (buffer[Buffer.RESULT_GRAD, k] - mean)
             buffer[Buffer.POINT_GRAD, k] = (0.0 if v < _SMALLEST_SHARE else grad / v) - grad
-            buffer[Buffer.ARGUMENT_GRAD, k], buffer[Buffer.STEP_GRAD, k] = (
-                grad / t,
-                -grad * buffer[Buffer.ARGUMENT, k] / (t * t),
-            )
+            buffer[Buffer.ARGUMENT_GRAD, k] = grad / t
+            buffer[Buffer.STEP_GRAD, k] = -grad * buffer[Buffer.ARGUMENT, k] / (t * t)

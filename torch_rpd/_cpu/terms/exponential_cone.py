@@ -24,18 +24,14 @@ def _project(buffer: np.ndarray, is_warm: bool) -> None:
         scale = cone.normalise(buffer, k, k + 3)
         x, y, z = buffer[Buffer.SAVED, k], buffer[Buffer.SAVED, k + 1], buffer[Buffer.SAVED, k + 2]
         is_inside, is_polar, is_flat = equations.exponential_regions(x, y, z)
-        guess, buffer[Buffer.ALSO_SAVED, k] = (
-            buffer[Buffer.ALSO_SAVED, k] if is_warm and abs(buffer[Buffer.ALSO_SAVED, k]) < cone.NEAR else 0.0,
-            0.0,
-        )
+        guess = buffer[Buffer.ALSO_SAVED, k] if is_warm and abs(buffer[Buffer.ALSO_SAVED, k]) < cone.NEAR else 0.0
+        buffer[Buffer.ALSO_SAVED, k] = 0.0
         if is_inside or is_polar:
             cone.multiply(buffer, Buffer.RESULT, scale * is_polar, Buffer.SAVED, k, k + 3)
         elif is_flat:
-            buffer[Buffer.RESULT, k], buffer[Buffer.RESULT, k + 1], buffer[Buffer.RESULT, k + 2] = (
-                scale * 0,
-                scale * y,
-                scale * min(z, 0.0),
-            )
+            buffer[Buffer.RESULT, k] = scale * 0
+            buffer[Buffer.RESULT, k + 1] = scale * y
+            buffer[Buffer.RESULT, k + 2] = scale * min(z, 0.0)
         else:
             buffer[Buffer.ALSO_SAVED, k] = rho = _find_root(guess, x, y, z)
             _, n, _, b, _ = equations.exponential_frame(rho, x, y, z, cone.EPS)

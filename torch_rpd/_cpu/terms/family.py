@@ -82,12 +82,10 @@ def conjugate(parameters: Strided, buffer: Strided, group: int) -> float:
     total = 0.0
     for k in range(buffer.shape[1]):
         left, right, curvature = parameters[Param.LEFT, k], parameters[Param.RIGHT, k], parameters[Param.CURVATURE, k]
-        lower, upper, kink, slope = (
-            parameters[Param.LOWER, k],
-            parameters[Param.UPPER, k],
-            parameters[Param.KINK, k],
-            buffer[Buffer.RESULT, k],
-        )
+        lower = parameters[Param.LOWER, k]
+        upper = parameters[Param.UPPER, k]
+        kink = parameters[Param.KINK, k]
+        slope = buffer[Buffer.RESULT, k]
         if curvature == 0:
             slope = min(max(slope, left if lower == -INF else -INF), right if upper == INF else INF)
         excess = slope - min(max(slope, left), right)

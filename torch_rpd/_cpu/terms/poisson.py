@@ -29,12 +29,10 @@ def resolve(parameters: Strided, buffer: Strided, group: int, is_warm: bool) -> 
 
 def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, group: int) -> None:
     for k in range(buffer.shape[1]):
-        weight, t, mean, grad = (
-            parameters[WEIGHT, k],
-            buffer[Buffer.STEP, k],
-            buffer[Buffer.SAVED, k],
-            buffer[Buffer.RESULT_GRAD, k],
-        )
+        weight = parameters[WEIGHT, k]
+        t = buffer[Buffer.STEP, k]
+        mean = buffer[Buffer.SAVED, k]
+        grad = buffer[Buffer.RESULT_GRAD, k]
         goal_grad, excess = weight * grad * mean / (1 + t * weight * mean), mean - parameters[COUNT, k]
         buffer[Buffer.ARGUMENT_GRAD, k], buffer[Buffer.STEP_GRAD, k] = goal_grad, -goal_grad * excess * weight
         parameters_grad[COUNT, k] += weight * (t * goal_grad - grad)

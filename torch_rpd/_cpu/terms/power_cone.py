@@ -30,10 +30,8 @@ def _project(parameters: np.ndarray, buffer: np.ndarray, is_warm: bool) -> None:
         x, y, z = buffer[Buffer.SAVED, k], buffer[Buffer.SAVED, k + 1], buffer[Buffer.SAVED, k + 2]
         height = max(abs(z), _LEAST)
         is_inside, is_polar, cold = equations.power_regions(x, y, height, alpha, _LEAST)
-        guess, buffer[Buffer.ALSO_SAVED, k] = (
-            buffer[Buffer.ALSO_SAVED, k] if is_warm and 0 < abs(buffer[Buffer.ALSO_SAVED, k]) < cone.NEAR else cold,
-            0.0,
-        )
+        guess = buffer[Buffer.ALSO_SAVED, k] if is_warm and 0 < abs(buffer[Buffer.ALSO_SAVED, k]) < cone.NEAR else cold
+        buffer[Buffer.ALSO_SAVED, k] = 0.0
         if is_inside or is_polar:
             cone.multiply(buffer, Buffer.RESULT, scale * is_polar, Buffer.SAVED, k, k + 3)
             continue
@@ -63,23 +61,19 @@ def conjugate(parameters: Strided, buffer: Strided, group: int) -> float:
 def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, group: int) -> None:
     """The derivative of the part (px, py, a) in the cone, from px·qx = α·a·b, py·qy = β·a·b and px^α·py^β = a."""
     for k in range(0, buffer.shape[1], 3):
-        x, y, z, alpha = (
-            buffer[Buffer.SAVED, k],
-            buffer[Buffer.SAVED, k + 1],
-            buffer[Buffer.SAVED, k + 2],
-            parameters[ALPHA, k],
-        )
+        x = buffer[Buffer.SAVED, k]
+        y = buffer[Buffer.SAVED, k + 1]
+        z = buffer[Buffer.SAVED, k + 2]
+        alpha = parameters[ALPHA, k]
         height, sign, beta = max(abs(z), _LEAST), -1.0 if z < 0 else 1.0, 1 - alpha
         is_inside, is_polar, _ = equations.power_regions(x, y, height, alpha, _LEAST)
         if is_inside or is_polar:
             cone.multiply(buffer, Buffer.ARGUMENT_GRAD, 1.0 * is_polar, Buffer.RESULT_GRAD, k, k + 3)
             continue
         px, py, a, qx, qy, b = equations.power_parts(buffer[Buffer.ALSO_SAVED, k], x, y, height, alpha)
-        x_grad, y_grad, z_grad = (
-            buffer[Buffer.RESULT_GRAD, k],
-            buffer[Buffer.RESULT_GRAD, k + 1],
-            sign * buffer[Buffer.RESULT_GRAD, k + 2],
-        )
+        x_grad = buffer[Buffer.RESULT_GRAD, k]
+        y_grad = buffer[Buffer.RESULT_GRAD, k + 1]
+        z_grad = sign * buffer[Buffer.RESULT_GRAD, k + 2]
         x_sum, y_sum = px + qx, py + qy
         polar_share = alpha * qx / x_sum + beta * qy / y_sum
         inverse = a / (b * (alpha * px / x_sum + beta * py / y_sum) + a * polar_share)

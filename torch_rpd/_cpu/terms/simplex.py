@@ -60,10 +60,8 @@ def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, grou
         parameters_grad[TOTAL, start] += mean
         for k in range(start, start + group):
             grad = (buffer[Buffer.RESULT_GRAD, k] - mean) * inverse if buffer[Buffer.RESULT, k] > 0.0 else 0.0
-            buffer[Buffer.ARGUMENT_GRAD, k], buffer[Buffer.STEP_GRAD, k] = (
-                grad,
-                -grad * buffer[Buffer.ARGUMENT, k] * inverse,
-            )
+            buffer[Buffer.ARGUMENT_GRAD, k] = grad
+            buffer[Buffer.STEP_GRAD, k] = -grad * buffer[Buffer.ARGUMENT, k] * inverse
 
 
 def value(parameters: Strided, buffer: Strided, group: int) -> float:

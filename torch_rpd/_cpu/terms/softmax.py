@@ -45,10 +45,8 @@ def _improve(c: float, start: int, stop: int, buffer: np.ndarray) -> bool:
         for k in range(start, stop):
             share = buffer[Buffer.SAVED, k]
             slope = share / (1 + c * share)
-            mass, level = (
-                mass + slope,
-                level + slope * (buffer[Buffer.RESULT, k] - buffer[Buffer.ALSO_SAVED, k] - c * share),
-            )
+            mass = mass + slope
+            level = level + slope * (buffer[Buffer.RESULT, k] - buffer[Buffer.ALSO_SAVED, k] - c * share)
         level /= mass
         if not abs(level) < math.inf:
             return False
@@ -61,10 +59,8 @@ def _improve(c: float, start: int, stop: int, buffer: np.ndarray) -> bool:
             total, largest = total + buffer[Buffer.SAVED, k], max(largest, abs(move))
         shift = math.log(total)
         for k in range(start, stop):
-            buffer[Buffer.SAVED, k], buffer[Buffer.ALSO_SAVED, k] = (
-                buffer[Buffer.SAVED, k] / total,
-                buffer[Buffer.ALSO_SAVED, k] - shift,
-            )
+            buffer[Buffer.SAVED, k] = buffer[Buffer.SAVED, k] / total
+            buffer[Buffer.ALSO_SAVED, k] = buffer[Buffer.ALSO_SAVED, k] - shift
         if largest < 0.3:
             return True
     return False

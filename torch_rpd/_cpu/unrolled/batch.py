@@ -13,7 +13,7 @@ from ..linalg.rows import own
 from ..rows.primal import Reverse, Work
 from ..sides import Tape
 from .draws import fill_order
-from .steps import Draws, Duals, Inputs, RealTable, RealTables, Scratch, take_steps, undo_steps
+from .steps import Draws, Duals, Inputs, RealTable, RealTables, Scratch, is_general, take_steps, undo_steps
 
 
 @inlined
@@ -133,7 +133,10 @@ def advance_items(
         for first in range(0, count, every):
             if plan.every:
                 _exchange(checkpoints[b, first // every, : plan.width], m, n, scratch, np.bool_(False), np.bool_(True))
-            take_steps(item, pattern, plan, scratch, first, min(first + every, count))
+            if is_general(plan):
+                take_steps(item, pattern, plan, scratch, first, min(first + every, count), np.bool_(True))
+            else:
+                take_steps(item, pattern, plan, scratch, first, min(first + every, count), None)
         for j in range(len(images)):
             images[j] = scratch.duals[Duals.LAST_IMAGE, j]
         _exchange(states[b, : plan.width], m, n, scratch, np.bool_(False), np.bool_(True))
@@ -164,8 +167,12 @@ def reverse_items(
         for index in range(checkpoints.shape[1] - 1, -1, -1):
             first, last = index * plan.every, min((index + 1) * plan.every, count)
             _exchange(checkpoints[b, index, : plan.width], m, n, scratch, np.bool_(False), np.bool_(False))
-            position = take_steps(item, pattern, plan, scratch, first, last)
-            undo_steps(item, pattern, plan, scratch, first, last, position, grads, lags_grad)
+            if is_general(plan):
+                position = take_steps(item, pattern, plan, scratch, first, last, np.bool_(True))
+                undo_steps(item, pattern, plan, scratch, first, last, position, grads, lags_grad, np.bool_(True))
+            else:
+                position = take_steps(item, pattern, plan, scratch, first, last, None)
+                undo_steps(item, pattern, plan, scratch, first, last, position, grads, lags_grad, None)
         for c in range(n):
             if plan.is_quadratic:
                 h_grad[Param.RIGHT, c] = scratch.work[Reverse.Z_GRAD, c] - state_grads[b, 2 * n + c]

@@ -97,11 +97,9 @@ def _pose_primal(buffer: np.ndarray, n: int, x: np.ndarray, z: np.ndarray, eta: 
 
 @inlined
 def _pose_dual(buffer: np.ndarray, j: int, record: np.ndarray, t: float) -> None:
-    buffer[Buffer.POINT, j], buffer[Buffer.GRADIENT, j], buffer[Buffer.INVERSE_STEP, j] = (
-        record[DualTape.Y_BEFORE],
-        -record[DualTape.IMAGE],
-        t,
-    )
+    buffer[Buffer.POINT, j] = record[DualTape.Y_BEFORE]
+    buffer[Buffer.GRADIENT, j] = -record[DualTape.IMAGE]
+    buffer[Buffer.INVERSE_STEP, j] = t
 
 
 @inlined
@@ -121,8 +119,24 @@ def _reverse_scalar_step(
     return reverse_family_step(n, work, before, after, h_grad, q, lag)
 
 
-def take_steps(item: Inputs, pattern: Pattern, draws: Draws, scratch: Scratch, first: int, last: int) -> int:
+@inlined
+def _extras(draws: Draws, general: np.bool_ | None) -> tuple[bool, bool, bool]:
+    """Whether h and J have pieces, and whether there are lags. None says at compile time that there are none."""
+    if general is None:
+        return False, False, False
+    return len(draws.h_pieces) > 0, len(draws.J_pieces) > 0, len(draws.lags) > 0
+
+
+@inlined
+def is_general(draws: Draws) -> bool:
+    return len(draws.h_pieces) + len(draws.J_pieces) + len(draws.lags) > 0
+
+
+def take_steps(
+    item: Inputs, pattern: Pattern, draws: Draws, scratch: Scratch, first: int, last: int, general: np.bool_ | None
+) -> int:
     """Steps first..last, from the iterate tape[0]. Returns the length of the dual tape."""
+    has_h_pieces, has_J_pieces, has_lags = _extras(draws, general)
     (values, h, J, wide_h, wide_J, row_steps, steps), (h_pieces, J_pieces, lags) = item, draws[4:7]
     work, duals, tape, dual_tape, buffer, _ = scratch
     n, stride = h.shape[1], int(tape.shape[0] > 1)
@@ -143,34 +157,32 @@ def take_steps(item: Inputs, pattern: Pattern, draws: Draws, scratch: Scratch, f
             y, t, image = duals[Duals.Y, j], tau * row_steps[j], row_dot(values, pattern, j, before, Tape.X_BAR)
             record = dual_tape[position + j - low]
             record[DualTape.Y_BEFORE], record[DualTape.IMAGE], duals[Duals.LAST_IMAGE, j] = y, image, image
-            if not len(J_pieces):
+            if not has_J_pieces:
                 duals[Duals.Y, j] = resolve_family(J, j, t * y + image, t)
             else:
                 _pose_dual(buffer, j - low, record, t)
-        if len(J_pieces):
+        if has_J_pieces:
             step_pieces(J_pieces, wide_J, low, high, buffer, False)
         for j in range(low, high):
-            if len(J_pieces):
+            if has_J_pieces:
                 duals[Duals.Y, j] = buffer[Buffer.NEXT, j - low]
             change = duals[Duals.Y, j] - dual_tape[position + j - low, DualTape.Y_BEFORE]
             if change != 0:
                 add_row(values, pattern, j, change, work, Work.Z)
-                if len(lags):
+                if has_lags:
                     duals[Duals.Y_LAG, j] += lags[s] * change
         position += (high - low) * stride
-        if len(h_pieces):
+        if has_h_pieces:
             _pose_primal(buffer, n, before[Tape.POINT], work[Work.Z], eta)
             step_pieces(h_pieces, wide_h, 0, n, buffer, False)
             for c in range(n):
                 change = buffer[Buffer.NEXT, c] - buffer[Buffer.POINT, c]
-                after[Tape.POINT, c], after[Tape.X_BAR, c], after[Tape.Z_SEEN, c] = (
-                    buffer[Buffer.NEXT, c],
-                    buffer[Buffer.NEXT, c] + q * change,
-                    work[Work.Z, c],
-                )
-                if len(lags):
+                after[Tape.POINT, c] = buffer[Buffer.NEXT, c]
+                after[Tape.X_BAR, c] = buffer[Buffer.NEXT, c] + q * change
+                after[Tape.Z_SEEN, c] = work[Work.Z, c]
+                if has_lags:
                     work[Reverse.X_LAG, c] += lags[s] * change
-        elif len(lags):
+        elif has_lags:
             _scalar_step(draws.is_quadratic, n, work, before, after, q, lags[s])
         else:
             _scalar_step(draws.is_quadratic, n, work, before, after, q, None)
@@ -185,14 +197,10 @@ def _reverse_primal_pieces(
     eta_grad = q_grad = lag_grad = 0.0
     _pose_primal(buffer, n, before[Tape.POINT], after[Tape.Z_SEEN], eta)
     for c in range(n):
-        change, change_grad = (
-            after[Tape.POINT, c] - before[Tape.POINT, c],
-            q * work[Reverse.X_BAR_GRAD, c] + lag * work[Reverse.X_LAG_GRAD, c],
-        )
-        q_grad, lag_grad = (
-            q_grad + work[Reverse.X_BAR_GRAD, c] * change,
-            lag_grad + work[Reverse.X_LAG_GRAD, c] * change,
-        )
+        change = after[Tape.POINT, c] - before[Tape.POINT, c]
+        change_grad = q * work[Reverse.X_BAR_GRAD, c] + lag * work[Reverse.X_LAG_GRAD, c]
+        q_grad = q_grad + work[Reverse.X_BAR_GRAD, c] * change
+        lag_grad = lag_grad + work[Reverse.X_LAG_GRAD, c] * change
         buffer[Buffer.NEXT_GRAD, c] = work[Reverse.X_GRAD, c] + work[Reverse.X_BAR_GRAD, c] + change_grad
         work[Reverse.X_GRAD, c], work[Reverse.X_BAR_GRAD, c] = -change_grad, 0.0
     step_pieces(pieces, h, 0, n, buffer, False)
@@ -204,7 +212,6 @@ def _reverse_primal_pieces(
     return eta_grad, q_grad, lag_grad
 
 
-@inlined
 def undo_steps(
     item: Inputs,
     pattern: Pattern,
@@ -215,8 +222,10 @@ def undo_steps(
     position: int,
     grads: Inputs,
     lags_grad: np.ndarray,
+    general: np.bool_ | None,
 ) -> None:
     """The reverse of `take_steps`, which must just have run. An empty `grads.values` stands for one not wanted."""
+    has_h_pieces, has_J_pieces, has_lags = _extras(draws, general)
     (values, h, J, wide_h, wide_J, row_steps, steps), (h_pieces, J_pieces, lags) = item, draws[4:7]
     work, duals, tape, dual_tape, buffer, h_grad = scratch
     n, wants_values = h.shape[1], grads.values.size > 0
@@ -231,13 +240,13 @@ def undo_steps(
             tau, eta, q = steps[row, 0], steps[row, 1], steps[row, 2]
         left -= 1
         before, after, lag = tape[s - first], tape[s - first + 1], steps.dtype.type(0)
-        if len(lags):
+        if has_lags:
             lag = lags[s]
-        if len(h_pieces):
+        if has_h_pieces:
             eta_grad, q_grad, lag_grad = _reverse_primal_pieces(
                 h_pieces, wide_h, grads.wide_h, scratch, s - first, eta, q, lag
             )
-        elif len(lags):
+        elif has_lags:
             eta_grad, q_grad, lag_grad = _reverse_scalar_step(
                 draws.is_quadratic, n, work, before, after, h_grad, q, lag
             )
@@ -254,10 +263,10 @@ def undo_steps(
             record, t = dual_tape[position + j - low], tau * row_steps[j]
             y, change_grad = record[DualTape.Y_BEFORE], row_dot(values, pattern, j, work, Reverse.Z_GRAD)
             change = duals[Duals.Y, j] - y
-            if len(lags):
+            if has_lags:
                 change_grad += lag * duals[Duals.Y_LAG_GRAD, j]
                 lag_grad += duals[Duals.Y_LAG_GRAD, j] * change
-            if not len(J_pieces):
+            if not has_J_pieces:
                 image_grad = reverse_family(
                     J, grads.J, j, t * y + record[DualTape.IMAGE], t, duals[Duals.Y_GRAD, j] + change_grad
                 )
@@ -267,11 +276,9 @@ def undo_steps(
                 )
             else:
                 _pose_dual(buffer, j - low, record, t)
-                buffer[Buffer.NEXT_GRAD, j - low], duals[Duals.Y_GRAD, j] = (
-                    duals[Duals.Y_GRAD, j] + change_grad,
-                    -change_grad,
-                )
-        if len(J_pieces):
+                buffer[Buffer.NEXT_GRAD, j - low] = duals[Duals.Y_GRAD, j] + change_grad
+                duals[Duals.Y_GRAD, j] = -change_grad
+        if has_J_pieces:
             step_pieces(J_pieces, wide_J, low, high, buffer, False)
             reverse_pieces(J_pieces, wide_J, grads.wide_J, low, high, buffer)
             for j in range(low, high):
@@ -290,7 +297,7 @@ def undo_steps(
                     buffer[Buffer.INVERSE_STEP_GRAD, j - low],
                     wants_values,
                 )
-        if len(lags):
+        if has_lags:
             lags_grad[s] += lag_grad
 
 
