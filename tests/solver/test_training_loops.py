@@ -180,6 +180,14 @@ def test_an_item_that_makes_no_progress_ends_soon():
     assert status in ("infeasible", "max_epochs") and epochs <= 200_000
 
 
+def test_an_ill_conditioned_fit_in_a_cone_does_not_stall():
+    points, w, data = np.linspace(0, 1, 1200), cp.Variable(10), cp.Parameter(1200)
+    rows, values = np.vander(points, 10), np.sin(6 * points) + 0.1 * np.random.default_rng(0).normal(size=1200)
+    (found,), status, epochs = solved(cp.Problem(cp.Minimize(cp.norm(rows @ w - data))), [data], [w], [values])
+    assert status == "converged" and epochs <= 50_000
+    assert np.sum((rows @ found.numpy() - values) ** 2) == pytest.approx(np.linalg.lstsq(rows, values)[1][0], rel=1e-5)
+
+
 def test_the_balance_does_not_run_away_while_y_rests():
     h = fn.Differentiable(lambda x: -(x + 0.1).log().sum(-1)) + fn.Box(0.0)
     solution = rpd.solve(rpd.Problem(tensor([[1, 1]]), fn.Box(upper=3.0), h), tol=1e-6, max_epochs=1000)

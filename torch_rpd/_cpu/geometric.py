@@ -12,11 +12,14 @@ from .._formulas.elementwise import INF
 from .._native.annotations import Table, Vector
 from .._native.routines import by_cell, for_each, inlined, routine
 from .._rules.survey import Outlines, Scaling, Survey, join
+from .linalg.matrix import add_adjoint_squares, multiply_squares
 from .linalg.storage import STORED, Matrix, Storage, stored
 from .sides import erase
 
 # The passes change little long before they are done, so they go on until that is this small, as a root mean square.
 _SETTLED, _MOST_PASSES = 0.005, 100
+# Sinkhorn's pass gains only if the scaled columns' squared norms still differ by more than this factor.
+_MOST_SPREAD = 1e3
 _LOGS, _BY_ROW, _BY_COLUMN = range(3)
 
 
@@ -101,6 +104,33 @@ def _multiply(survey: Survey, A: Matrix, cell: int, rows: Table, columns: Table,
 
 
 @routine
+def _equilibrate(survey: Survey, A: Matrix, rows: Table, columns: Table) -> None:
+    """One pass of Sinkhorn's iteration, since logarithms give a column's tiny entries the weight of its large ones.
+
+    On most linear programs more passes would drive the scales apart without limit.
+    """
+    metric = columns[Scaling.METRIC]
+    equalise_groups(survey.h, metric)
+    erase(columns.shape[1], columns, Scaling.SPARE)
+    erase(columns.shape[1], columns, Scaling.IMAGE)
+    for k in range(A.n):
+        columns[Scaling.SPARE, k] = 1 / metric[k]
+    multiply_squares(A, rows, Scaling.SPARE, columns, Scaling.SPARE)
+    equalise_groups(survey.J, rows[Scaling.SPARE])
+    for j in range(A.m):
+        rows[Scaling.SPARE, j] = 1 / rows[Scaling.SPARE, j] if rows[Scaling.SPARE, j] > 0 else 0.0
+    add_adjoint_squares(A, columns, Scaling.IMAGE, rows, Scaling.SPARE, Scaling.IMAGE)
+    join(survey, columns[Scaling.IMAGE], A.n)
+    least, most = INF, 0.0
+    for k in range(A.n):
+        if columns[Scaling.IMAGE, k] > 0:
+            least = min(least, columns[Scaling.IMAGE, k] / metric[k])
+            most = max(most, columns[Scaling.IMAGE, k] / metric[k])
+    for k in range(A.n if most > _MOST_SPREAD * least else 0):
+        metric[k] = columns[Scaling.IMAGE, k] if 0 < columns[Scaling.IMAGE, k] < INF else metric[k]
+
+
+@routine
 def scale_geometrically(survey: Survey, A: Matrix, cell: int, rows: Table, columns: Table) -> None:
     """By conjugate gradients on u, from the logarithm of the columns' METRIC. `cell` is that of `over_pattern`."""
     u, residual, direction = columns[Scaling.METRIC], columns[Scaling.RESIDUAL], columns[Scaling.DIRECTION]
@@ -131,3 +161,4 @@ def scale_geometrically(survey: Survey, A: Matrix, cell: int, rows: Table, colum
             u[k] += step * direction[k]
     for k in range(n):
         u[k] = math.exp(u[k])
+    _equilibrate(survey, A, rows, columns)

@@ -7,6 +7,8 @@ from .control import MEAN, NOTHING, Balance, Control
 
 # One restart's estimate is noisy, so the balance may change by this factor at most.
 _MOST_CHANGE = 10.0
+# In a cone program it may fall by this factor while the error does not.
+_MOST_DRIFT = 100.0
 # At the balance λ lazy steps cost less and leave no lag in x, which outweighs an acceleration by this factor.
 _LEAST_ACCELERATION = 1.3
 # They keep x as a sum of two terms that are larger than it by the ratio of η to λ, and lose as many digits.
@@ -23,6 +25,8 @@ def begin_balance(own: Balance, value: float, least: float, first: float) -> Non
 def rebalance(c: Control) -> None:
     own, point = c.balance, c.other if c.restart.source == MEAN else c.last
     own.needs_metric = False
+    if c.stopping.progress_epochs == c.work.epochs or c.stopping.progress_error > 0.5:
+        own.at_progress = own.value
     if c.restart.source == NOTHING or (c.factor.is_used and not c.factor.is_made):
         return
     change = math.sqrt(math.sqrt(point.y_travel / point.x_travel) / own.value)
@@ -30,6 +34,9 @@ def rebalance(c: Control) -> None:
     is_idle = point.y_travel == 0 and c.problem.has_smooth_part
     if change == change and not (is_idle and own.value < own.first / _MOST_CHANGE):  # NaN if none moved
         own.value *= min(max(change, 1 / _MOST_CHANGE), _MOST_CHANGE)
+    # In a cone a lower balance slows y, which lowers the ratio again. So it goes only so far without progress.
+    if c.factor.is_made and not c.problem.is_family:
+        own.value = max(own.value, own.at_progress / _MOST_DRIFT)
     own.value = min(max(own.value, own.least), own.most)
     if own.value < _LEAST_ACCELERATION * own.ridge and c.problem.free < 0:
         own.value = own.ridge

@@ -99,6 +99,7 @@ class Balance(Record):
     value: float
     first: float
     least: float
+    at_progress: float  # its value when the error last fell
     most: float
     ridge: float  # the common curvature of h if the steps are lazy, else 0
     may_floor: bool  # whether the columns' metric may be raised to their curvature over w

@@ -34,7 +34,9 @@ def is_acceptable(errors: Any, tol: Any, best_error: Any, eps: Any) -> Any:
 def _consider(c: Control, point: Candidate, which: int) -> None:
     own = c.stopping
     # Relative errors of about 1 say nothing; between two such points the objective decides.
-    is_lower = point.error < 1e30 and (point.objective < own.best_objective or c.known.has_constraints)
+    # With constraints it cannot, and the later one is taken unless it is plainly worse.
+    is_later = point.error <= max(own.best_error, 2.0)
+    is_lower = point.error < 1e30 and (is_later if c.known.has_constraints else point.objective < own.best_objective)
     is_better = point.error < min(own.best_error, 0.9) or (own.best_error >= 0.9 and is_lower)
     if is_better or point.estimate <= own.tol or c.round.sweeps == 0:
         if point.error < 0.9 * min(own.best_error, 1.0):
