@@ -12,7 +12,7 @@ from torch.nn import functional
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd._formulas.blocks import Blocks
-from torch_rpd.operators import Convolution, Custom, FiniteDifferences, Operator, Stack
+from torch_rpd.operators import Convolution, Custom, FiniteDifferences, MatrixProduct, Operator, Stack
 
 MODEL = torch.empty(0, dtype=torch.float64)
 
@@ -51,6 +51,9 @@ OPERATORS = {
     "convolution, circular": Convolution(randn(3, 1, 3, 2), (4, 15), padding="circular"),
     "convolution, channels": Convolution(randn(3, 2, 2), 20),
     "convolution 3-D": Convolution(randn(2, 2, 1, 2, 3), (2, 3, 3)),
+    "matrix product": MatrixProduct(randn(6, 4), 3),
+    "matrix product, batched": MatrixProduct(randn(2, 5, 2), 2),
+    "matrix product, sparse": MatrixProduct(scipy.sparse.csr_array(randn(6, 4).relu().numpy()), 2),
     "subclass": ScaledSums(randn(9)),
     "batched subclass": ScaledSums(randn(2, 9)),
     "callables": wrapped(randn(4, 6)),
@@ -229,3 +232,15 @@ def run(A):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("layout", [torch.clone, torch.Tensor.to_sparse], ids=["dense", "sparse"])
+def test_a_matrix_product_is_the_kronecker_product_with_its_gradient(layout):
+    X, b = randn(6, 3).requires_grad_(), randn(12, seed=1)
+    kronecker = torch.kron(X, torch.eye(2, dtype=X.dtype))
+    torch.testing.assert_close(matrix_of(MatrixProduct(layout(X), 2)), kronecker)
+    found = []
+    for A in (MatrixProduct(layout(X), 2), kronecker):
+        x = rpd.solve(rpd.Problem(A, fn.SquaredL2(center=b), fn.SquaredL2()), tol=1e-10).x
+        found.append(torch.autograd.grad(x.square().sum(), X)[0])
+    torch.testing.assert_close(*found, atol=1e-6, rtol=1e-6)

@@ -3,6 +3,7 @@
 from ._base import Operator
 from ._custom import Custom
 from ._grids import Convolution, FiniteDifferences
+from ._matrix_product import MatrixProduct
 from ._stack import Stack
 
-__all__ = ["Convolution", "Custom", "FiniteDifferences", "Operator", "Stack"]
+__all__ = ["Convolution", "Custom", "FiniteDifferences", "MatrixProduct", "Operator", "Stack"]

@@ -69,6 +69,9 @@ class Operator:
     def _default_blocks(self) -> int:
         return 1
 
+    def _products(self) -> Products:
+        return self.forward, self.adjoint
+
     def _split(self, blocks: Blocks) -> Callable[[int], Products]:
         """A function that gives the products of block i."""
         if blocks.number == 1:

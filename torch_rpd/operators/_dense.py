@@ -103,10 +103,14 @@ class Dense(Operator):
         m, n = self.shape
         return m if self.values.is_cpu else count_device_blocks(m * n, 8 * n * n)
 
-    def _split(self, blocks: Blocks) -> Callable[[int], Products]:
+    def _row_blocks(self, blocks: Blocks) -> Callable[[int], "Dense"]:
         # One split has one backward; a slice for each block would fill a whole matrix of zeros each.
         parts = self.values.split(blocks.sizes(), -2)
-        return lambda i: (Dense(parts[i]).forward, Dense(parts[i]).adjoint)
+        return lambda i: Dense(parts[i])
+
+    def _split(self, blocks: Blocks) -> Callable[[int], Products]:
+        rows = self._row_blocks(blocks)
+        return lambda i: rows(i)._products()
 
     def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
         return block_norms(self.values, blocks)

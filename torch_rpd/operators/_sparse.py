@@ -95,17 +95,20 @@ class Sparse(Operator):
             return count_device_blocks(nonzeros, 32 * n)
         return m if m * n <= max(32 * nonzeros, _SMALL) else nonzeros // n
 
-    def _split(self, blocks: Blocks) -> Callable[[int], Products]:
+    def _row_blocks(self, blocks: Blocks) -> Callable[[int], "Sparse"]:
         with plain_tensors():
             edges, indptr = blocks.edges().tolist(), self.indptr.numpy()
         parts = self.values.split(np.diff(indptr[edges]).tolist(), -1)
 
-        def products(i: int) -> Products:
+        def block(i: int) -> Sparse:
             local = indptr[edges[i] : edges[i + 1] + 1]
-            block = Sparse(parts[i], from_numpy(local - local[0]), self.indices[local[0] : local[-1]], self.shape[1])
-            return block.forward, block.adjoint
+            return Sparse(parts[i], from_numpy(local - local[0]), self.indices[local[0] : local[-1]], self.shape[1])
 
-        return products
+        return block
+
+    def _split(self, blocks: Blocks) -> Callable[[int], Products]:
+        rows = self._row_blocks(blocks)
+        return lambda i: rows(i)._products()
 
     def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
         (m, n), values = self.shape, self.values

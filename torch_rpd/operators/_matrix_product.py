@@ -1,0 +1,76 @@
+"""One matrix times each column of another."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from .._formulas.blocks import Blocks
+from .._support.checks import check_count
+from ._base import Operator, Products
+from ._convert import as_operator
+from ._dense import Dense
+from ._sparse import Sparse
+
+
+class MatrixProduct(Operator):
+    """W ↦ XW, where X is (..., m, d) and W is (..., d, columns). Both W and XW are flattened by rows.
+
+    So the map has the shape (m·columns, d·columns), and gives logits as `CrossEntropy` takes them. `X` is a dense or
+    sparse matrix; it is held by reference and can be trained. The attribute `X` is that matrix as an operator.
+    """
+
+    def __init__(self, X: Any, columns: int) -> None:
+        matrix, has_nan = as_operator("MatrixProduct's X", X)
+        if not isinstance(matrix, (Dense, Sparse)):
+            raise TypeError(f"MatrixProduct's X must be a dense or sparse matrix, got {type(X).__name__}")
+        if has_nan is not None:
+            raise ValueError("MatrixProduct's X must be finite, got NaN or infinity; remove or impute them")
+        self.X, self.columns = matrix, check_count("MatrixProduct's columns", columns)
+        self.shape = (matrix.shape[0] * self.columns, matrix.shape[1] * self.columns)
+        self.batch_shape = matrix.batch_shape
+
+    def _times(self, v: Tensor, transposed: bool) -> Tensor:
+        X, factor = self.X, v.unflatten(-1, (self.X.shape[not transposed], self.columns))
+        if isinstance(X, Sparse):
+            return X._product(factor.mT, transposed).mT.flatten(-2)
+        return ((X.values.mT if transposed else X.values) @ factor.to(X.values.dtype)).to(v.dtype).flatten(-2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._times(x, False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._times(y, True)
+
+    def _tensors(self) -> list[Tensor]:
+        return self.X._tensors()
+
+    def _prepared(self, prototype: Tensor) -> "MatrixProduct":
+        X = self.X._prepared(prototype)
+        return self if X is self.X else MatrixProduct(X, self.columns)
+
+    def _squared_norm(self, prototype: Tensor) -> Tensor:
+        return self.X._squared_norm(prototype)
+
+    def _blocks_of_X(self, blocks: Blocks) -> Blocks | None:
+        """None if a block ends within a row of XW."""
+        if any([size % self.columns for size, _ in blocks.runs]):
+            return None
+        return Blocks(tuple([(size // self.columns, count) for size, count in blocks.runs]))
+
+    def _split(self, blocks: Blocks) -> Callable[[int], Products]:
+        own = self._blocks_of_X(blocks)
+        if own is None or blocks.number == 1:
+            return super()._split(blocks)
+        rows = self.X._row_blocks(own)
+        return lambda i: MatrixProduct(rows(i), self.columns)._products()
+
+    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
+        own = self._blocks_of_X(blocks)
+        if own is None:
+            return super()._block_norms(blocks, prototype)
+        return self.X._block_norms(own, prototype).repeat_interleave(self.columns, -1)
+
+    def _line_norms(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
+        rows, columns = self.X._line_norms(prototype)
+        return rows.repeat_interleave(self.columns, -1), columns.repeat_interleave(self.columns, -1)
