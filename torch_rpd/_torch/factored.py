@@ -7,7 +7,7 @@ differ by item and by step, and a relaxation α, a step from the state s is
     z = prox of f̃/ρ at s,   y = ρ(s − z),   a = (Bᵀ(ρz − y) − g)/(μ + ρλ),   s⁺ = s + α(Ba − z).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -262,6 +262,16 @@ def _scaled(value: Value, factor: Tensor) -> Value:
     return value if not isinstance(value, Tensor) and abs(value) in (0.0, INF) else value * factor
 
 
+def step(s: Tensor, z: Tensor, ratio: Tensor | None, relaxation: Value, image: Callable[[Tensor], Tensor]) -> Tensor:
+    """The next state, differentiably. `image(r)` is Ba for the a that minimises the quadratic plus ρ/2·‖Ba − r‖².
+
+    `ratio` is the last penalty over this step's, or None if they are the same.
+    """
+    s = s if ratio is None else torch.lerp(z, s, ratio)
+    change = image(torch.lerp(s, z, 2.0)) - z
+    return torch.addcmul(s, relaxation, change) if isinstance(relaxation, Tensor) else s.add(change, alpha=relaxation)
+
+
 class Reduced(NamedTuple):
     """The problem in a. `J` is the conjugate of f̃ in the scalar family; else that of f, and `offset` is Cx₀."""
 
@@ -303,10 +313,12 @@ class Reduced(NamedTuple):
         """The state after so many steps with one penalty. s must have the batch's shape."""
         B, denominator = self.basis.B, torch.addcmul(self.basis.mu, rho, self.basis.lam)
         slope, constant = rho / denominator, -self.g / denominator
+
+        def image(r: Tensor) -> Tensor:
+            return times(torch.addcmul(constant, slope, times(r, B)), B.mT)
+
         for _ in range(steps):
-            z = self.prox(s, rho)
-            a = torch.addcmul(constant, slope, times(s.lerp(z, 2.0), B))
-            s = s.add(times(a, B.mT).sub_(z), alpha=relaxation)
+            s = step(s, self.prox(s, rho), None, relaxation, image)
         return s
 
     def cold_state(self) -> Tensor:
