@@ -43,17 +43,23 @@ class Guard:
         return (self.eta * x * x).sum(-1, keepdim=True) + (self.tau * y * y).sum(-1, keepdim=True)
 
     def checked(self, state: State, images: Tensor) -> State:
-        residual = self._residual(state, images)
+        return self.judged(state, self._residual(state, images))
+
+    def judged(self, state: State, residual: Tensor, is_on_host: bool = False) -> State:
+        """The state to go on from. With `is_on_host` the flags can be read, which saves passes if no item falls."""
         self.settled = _SETTLED * residual if self.settled is None else self.settled
         self.went_back = ~(residual <= _MOST_GROWTH * self.least.maximum(self.settled)) & ~self.has_fallen
         self.has_fallen = self.has_fallen | self.went_back
-        if torch.is_grad_enabled():
+        is_calm = is_on_host and not self.went_back.any()
+        if torch.is_grad_enabled() and not is_calm:
             ways = state.x - self.best.x, state.y - self.best.y
             distance = self._squared_length(*[torch.where(self.went_back, way, 0.0) for way in ways])
             self.undone = self.undone + torch.where((distance > 0) & distance.isfinite(), distance, 1.0).log()
         is_best = residual < self.least
         self.least = torch.where(is_best, residual, self.least)
         self.best = State(*[torch.where(is_best, new, old) for new, old in zip(state, self.best)])
+        if is_calm:
+            return state
         # Lags of 0 give all the weight of the average so far to the best point.
         back = [*self.best[:4], *[torch.zeros_like(lag) for lag in state[4:]]]
         return State(*[torch.where(self.went_back, old, new) for old, new in zip(back, state)])
