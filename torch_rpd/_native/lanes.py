@@ -35,3 +35,18 @@ def vectorised(lanes: int | None = None, sums: int = 0, maxima: int = 0) -> Call
     By default the lanes fill a cache line.
     """
     return lambda body: Primitive("vector_loop", body, lanes, sums, maxima)
+
+
+def across_items(sums: int = 0) -> Callable[[Callable], Any]:
+    """Turn `body(*arguments)` into `loop(first, count, *arguments)` over columns, with a batch item in each lane.
+
+    A table is (slots, columns, items), with as many items as fill a cache line. The body sees the current column of its
+    row k as `table[k]`, and that of a plain vector, which the items share, as `vector[...]`. The loop returns each
+    item's sums over the columns, which a kernel can only pass to other such loops.
+    """
+    return lambda body: Primitive("item_loop", body, sums)
+
+
+def body_of(loop: Primitive) -> Callable:
+    """For use in the body of another loop."""
+    return loop.details[0]

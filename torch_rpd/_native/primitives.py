@@ -151,3 +151,18 @@ def vector_loop(body: Callable, lanes: int | None, sums: int, maxima: int, size:
         return context.make_tuple(builder, result, totals) if count > 1 else (*totals, context.get_dummy_value())[0]
 
     return result(types.int64, *kinds), emit
+
+
+def item_loop(body: Callable, sums: int, first: Any, count: Any, *arguments: Any) -> Generated:
+    kinds = [types.unliteral(kind) for kind in arguments]
+    arrays = [kind for kind in kinds if isinstance(kind, types.Array)]
+    if any(kind.layout != "C" or kind.ndim not in (1, 3) or kind.dtype != arrays[0].dtype for kind in arrays):
+        raise TypeError(f"{body.__name__} takes contiguous vectors and tables of one dtype, got {kinds}")
+    items = simd.Items(arrays[0].dtype)
+    result = types.UniTuple(items, sums) if sums > 1 else items if sums else types.none
+
+    def emit(context: Any, builder: Any, *values: Any) -> Any:
+        totals = simd.emit_item_loop(body, sums, items, context, builder, kinds, values)
+        return context.make_tuple(builder, result, totals) if sums > 1 else (*totals, context.get_dummy_value())[0]
+
+    return result(types.int64, types.int64, *kinds), emit

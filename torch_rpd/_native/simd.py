@@ -1,4 +1,4 @@
-"""The code of a `vectorised` loop. Its body runs once, at compile time, on objects that emit vector instructions."""
+"""The code of the loops of `lanes.py`. A body runs at compile time, on objects that emit vector instructions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +7,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.extending import models, register_model
 
 from .lanes import larger
 
@@ -170,3 +171,83 @@ def emit_loop(body: Callable, shape: tuple, context: Any, builder: Any, kinds: l
         else at.call("llvm.vector.reduce.fmax.{}", vector, vector.element, end, fastmath=("nnan",))
         for k, end in enumerate(ends)
     ]
+
+
+class Items(types.Type):
+    """A kernel's variable with a number for each lane."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, _LINE_BITS // dtype.bitwidth
+        super().__init__(f"items({dtype})")
+
+
+@register_model(Items)
+class _ItemsModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Items) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count))
+
+
+class _Column:
+    """The current column of a table (slots, columns, items), or of a vector (columns,)."""
+
+    def __init__(self, at: _Position, array: Any, context: Any) -> None:
+        self.at, self.array, self.context = at, array, context
+
+    def _address(self, slot: Any) -> Any:
+        builder, indices = self.at.builder, [self.at.index]
+        shape = cgutils.unpack_tuple(builder, self.array.shape)
+        if slot is not Ellipsis:
+            indices.insert(0, _I64(int(slot)) if isinstance(slot, (int, np.integer)) else slot)
+        for index, length in zip(indices, shape) if self.context.enable_boundscheck else ():
+            cgutils.do_boundscheck(self.context, builder, index, length)
+        if slot is Ellipsis:
+            return builder.gep(self.array.data, indices)
+        row = builder.gep(self.array.data, [builder.mul(builder.mul(indices[0], shape[1]), _I64(self.at.vector.count))])
+        column = builder.gep(row, [builder.mul(self.at.index, _I64(self.at.vector.count))])
+        return builder.bitcast(column, self.at.vector.as_pointer())
+
+    def __getitem__(self, slot: Any) -> Lanes:
+        value = self.at.builder.load(self._address(slot), align=4)
+        return Lanes(self.at, self.at.splat(value) if slot is Ellipsis else value)
+
+    def __setitem__(self, slot: Any, lanes: Lanes) -> None:
+        self.at.builder.store(lanes.value, self._address(slot), align=4)
+
+
+def emit_item_loop(
+    body: Callable, sums: int, items: Items, context: Any, builder: Any, kinds: list, given: tuple
+) -> list[Any]:
+    """The loop of `across_items`; returns the sums."""
+    first, count, *values = given
+    vector = context.get_value_type(items)
+    # Each addition to a sum waits for the last. A loop with a single sum is short, so it takes turns among four.
+    turns = 4 if sums == 1 else 1
+    zero = vector([-0.0] * items.count)
+    totals = [[cgutils.alloca_once_value(builder, zero) for _ in range(sums)] for _ in range(turns)]
+
+    def argument(at: _Position, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            return _Column(at, context.make_array(kind)(context, builder, value), context)
+        if isinstance(kind, types.Float):
+            return Lanes(at, at.splat(context.cast(builder, value, kind, items.dtype)))
+        if isinstance(kind, Items):
+            return Lanes(at, value)
+        return None if isinstance(kind, types.NoneType) else context.cast(builder, value, kind, types.int64)
+
+    def run(index: Any, turn: int) -> None:
+        at = _Position(builder, vector, builder.add(builder.add(first, index), _I64(turn)), None)
+        terms = body(*[argument(at, kind, value) for kind, value in zip(kinds, values)])
+        for total, term in zip(totals[turn], terms if sums > 1 else [terms]):
+            builder.store((term + Lanes(at, builder.load(total))).value, total)
+
+    whole = builder.and_(count, _I64(-turns))
+    with cgutils.for_range_slice(builder, _I64(0), whole, _I64(turns)) as (index, _):
+        for turn in range(turns):
+            run(index, turn)
+    for turn in range(turns - 1):
+        with builder.if_then(builder.icmp_signed("<", builder.add(whole, _I64(turn)), count)):
+            run(whole, turn)
+    ends = [[builder.load(total) for total in own] for own in totals]
+    while len(ends) > 1:
+        ends = [list(map(builder.fadd, left, right)) for left, right in zip(ends[::2], ends[1::2])]
+    return ends[0]
