@@ -1,6 +1,6 @@
 """The one packed form of a problem with a matrix and built-in functions. Kernels, custom ops and backward take it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._formulas.blocks import Blocks
 from .._formulas.pieces import Param
-from .._support.tensors import Shape, Value, is_readable, like, to_float64
+from .._support.tensors import Shape, Value, count_items, download, flatten_batch, is_readable, like, to_float64
 from ..functions._terms.packed import PackedTerm, as_integers, as_pieces, pack
 from ..functions._terms.smooth import QuadraticForm, Smooth
 from ..operators._dense import Dense
@@ -30,6 +30,18 @@ def _matrix(values: Value, indptr: Tensor | None, indices: Tensor | None, column
 
 def _pattern(matrix: Dense | Sparse | None) -> tuple[Tensor | None, Tensor | None]:
     return (matrix.indptr, matrix.indices) if isinstance(matrix, Sparse) else (None, None)
+
+
+def _item_dims(matrix: Dense | Sparse) -> int:
+    return 2 if isinstance(matrix, Dense) else 1
+
+
+def _mapped(values: Sequence[Value], change: Callable[[Value, int], Value]) -> list[Value]:
+    """`change` gets each value and its place. Equal slopes are recognised by identity, which this keeps."""
+    found: list[Value] = []
+    for k, value in enumerate(values):
+        found.append(found[-1] if k > 1 and value is values[k - 1] and k < len(values) - 1 else change(value, k))
+    return found
 
 
 class Structure(NamedTuple):
@@ -80,8 +92,36 @@ class Packed(NamedTuple):
 
     def in_float64(self) -> "Packed":
         """A constant. Numbers are first rounded as the problem's tensors are."""
-        values = [v.detach() if isinstance(v, Tensor) else v for v in self.values()]
-        return self.with_values([to_float64(v, self.A.values.dtype) for v in values])
+        dtype = self.A.values.dtype
+        return self.with_values(
+            _mapped(self.values(), lambda v, _: to_float64(v.detach() if isinstance(v, Tensor) else v, dtype))
+        )
+
+    def with_values_of(self, batch: Shape, change: Callable[[Tensor, int], Tensor]) -> "Packed":
+        """For another batch. `change` gets each tensor that has batch dimensions, and the number of its other ones."""
+        values, dims = self.values(), [1] * (len(self.h.values) + len(self.J.values))
+        dims = [_item_dims(self.A), *dims, *([] if self.Q is None else [_item_dims(self.Q)])]
+        values = _mapped(values, lambda v, k: change(v, dims[k]) if isinstance(v, Tensor) and v.dim() > dims[k] else v)
+        return self.structure()._replace(sizes=[*batch, *self.A.shape]).packed(values)
+
+    def flattened(self) -> "Packed":
+        """With one batch dimension, which the tensors that all items share do not have."""
+
+        def flat(value: Tensor, item_dims: int) -> Tensor:
+            value = flatten_batch(value, self.batch, item_dims)
+            return value[0] if len(value) == 1 else value
+
+        return self.with_values_of((count_items(self.batch),), flat)
+
+    def of_items(self, index: Tensor) -> "Packed":
+        """Of a `flattened` problem."""
+        return self.with_values_of((len(index),), lambda value, _: value.index_select(0, index))
+
+    def on_host(self) -> "Packed":
+        """A constant, after one wait for the device, and one for each pattern that it holds."""
+        structure, found = self.structure(), download(values := self.values())
+        patterns = [part if part is None else part.cpu() for part in structure[4:]]  # type: ignore[attr-defined]
+        return Structure._make([*structure[:4], *patterns]).packed(_mapped(values, lambda _, k: found[k]))
 
     def saddle(self) -> Saddle:
         prototype = torch.empty(0, dtype=self.A.values.dtype, device=self.A.values.device)

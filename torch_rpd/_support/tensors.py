@@ -214,3 +214,8 @@ def as_batch(array: np.ndarray, batch: Shape, prototype: Tensor, dtype: torch.dt
     """The reverse of `by_item`."""
     shaped = np.ascontiguousarray(array[0] if len(array) == 1 else array.reshape(*batch, array.shape[-1]))
     return upload(torch.from_numpy(shaped).to(dtype or prototype.dtype), prototype.device)
+
+
+def of_items(value: Any, index: Tensor, item_dims: int) -> Any:
+    """Some items of a value with one batch dimension; or the value itself, if they share it."""
+    return value.index_select(0, index) if isinstance(value, Tensor) and value.dim() > item_dims else value

@@ -8,7 +8,7 @@ differ by item and by step, and a relaxation α, a step from the state s is
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -16,10 +16,11 @@ from torch import Tensor
 
 from .._formulas.elementwise import INF
 from .._problem.problem import Saddle
-from .._support.tensors import Value, divide, is_number, is_same, like
+from .._support.tensors import Value, divide, is_number, is_same, like, of_items
 from ..functions._terms import Family, Term
 from ..functions._terms.combined import Stack, concatenate
 from ..functions._terms.family import product
+from ..functions._terms.packed import pack
 from ..functions._terms.smooth import Smooth, prox_part
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
@@ -82,6 +83,15 @@ class Matrices(NamedTuple):
             )
         own = [parts[start] for start in sorted(parts) if start < self.A.shape[-2]]
         return own[0] if len(own) == 1 else concatenate(own or [of_rows[..., :0]])
+
+    def pinned_entries(self, is_free: Tensor) -> tuple[Tensor, Tensor]:
+        """The masks of the pinned entries of y and of x, from that of the free rows of C, (items, k)."""
+        m, n = self.A.shape[-2:]
+        mask, first = is_free.new_zeros(len(is_free), m + n), 0
+        for start, stop in self.rows:
+            own, first = is_free[:, first : first + stop - start], first + stop - start
+            mask[:, start:stop] = ~own if start < m else own
+        return mask[:, :m], mask[:, m:]
 
 
 class Split(NamedTuple):
@@ -262,14 +272,17 @@ def _scaled(value: Value, factor: Tensor) -> Value:
     return value if not isinstance(value, Tensor) and abs(value) in (0.0, INF) else value * factor
 
 
-def step(s: Tensor, z: Tensor, ratio: Tensor | None, relaxation: Value, image: Callable[[Tensor], Tensor]) -> Tensor:
-    """The next state, differentiably. `image(r)` is Ba for the a that minimises the quadratic plus ρ/2·‖Ba − r‖².
+def step(
+    s: Tensor, z: Tensor, ratio: Tensor | None, relaxation: Value, change: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """The next state and Ba − z, differentiably.
 
-    `ratio` is the last penalty over this step's, or None if they are the same.
+    `change(r)` is the latter, for the a that minimises the quadratic plus ρ/2·‖Ba − r‖². `ratio` is the last penalty over
+    this step's, or None if they are the same.
     """
-    s = s if ratio is None else torch.lerp(z, s, ratio)
-    change = image(torch.lerp(s, z, 2.0)) - z
-    return torch.addcmul(s, relaxation, change) if isinstance(relaxation, Tensor) else s.add(change, alpha=relaxation)
+    r = torch.lerp(z, s, -1.0 if ratio is None else -ratio)
+    s, e = s if ratio is None else torch.lerp(r, z, 2.0), change(r)
+    return torch.addcmul(s, relaxation, e) if isinstance(relaxation, Tensor) else s.add(e, alpha=relaxation), e
 
 
 class Reduced(NamedTuple):
@@ -291,6 +304,21 @@ class Reduced(NamedTuple):
         left, right = (v if is_number(v, INF) or is_number(v, -INF) else (v - offset) * scale for v in J.parameters[:2])
         others = [_scaled(v, 1 / scale) for v in J.parameters[3:6]]
         return Reduced(basis, g, Family(left, right, _scaled(J.curvature, scale * scale), *others), None)
+
+    def of_items(self, index: Tensor) -> "Reduced":
+        """With one batch dimension, and built-in functions."""
+        basis = Basis._make([of_items(v, index, dims) for v, dims in zip(self.basis, (2, 2, 2, 1, 1, 1, 0))])
+        return self._with(basis, lambda v: of_items(v, index, 1))
+
+    def to(self, basis: Basis) -> "Reduced":
+        """In the dtype of this copy of its basis."""
+        return self._with(basis, lambda v: v.to(basis.B.dtype) if isinstance(v, Tensor) else v)
+
+    def _with(self, basis: Basis, change: Callable[[Any], Any]) -> "Reduced":
+        packed, g = pack(self.J, basis.B.shape[-2]), change(self.g)
+        assert packed is not None
+        J = packed._replace(values=[change(v) for v in packed.values]).term(g.new_empty(0))
+        return Reduced(basis, g, J, change(self.offset))
 
     def prox(self, s: Tensor, rho: Tensor) -> Tensor:
         """z, for ρ (..., 1)."""
@@ -314,11 +342,12 @@ class Reduced(NamedTuple):
         B, denominator = self.basis.B, torch.addcmul(self.basis.mu, rho, self.basis.lam)
         slope, constant = rho / denominator, -self.g / denominator
 
-        def image(r: Tensor) -> Tensor:
-            return times(torch.addcmul(constant, slope, times(r, B)), B.mT)
+        def change(r: Tensor) -> Tensor:
+            return times(torch.addcmul(constant, slope, times(r, B)), B.mT).sub_(z)
 
         for _ in range(steps):
-            s = step(s, self.prox(s, rho), None, relaxation, image)
+            z = self.prox(s, rho)
+            s = step(s, z, None, relaxation, change)[0]
         return s
 
     def cold_state(self) -> Tensor:
