@@ -178,7 +178,7 @@ def test_a_q_too_large_for_memory_is_refused():
         (lambda: ProjectionLayer()(V, G, H - torch.inf), "h must be a number or inf, got -inf"),
         (lambda: ProjectionLayer()(H, G, H), r"c must have shape \(..., 4\).* got \(3, 5\)"),
         (lambda: ProjectionLayer()(V, G, H[:2]), r"c has \(3,\), h has \(2,\)"),
-        (lambda: ProjectionLayer().solution(V, G, H, start=(V, H)), "start must be a Solution"),
+        (lambda: ProjectionLayer().solution(V, G, H, start=V), "start must be a Solution"),
         (lambda: QPLayer()(EYE - 1, V, G, H), "Q must be positive semidefinite, got the eigenvalue -3"),
         (lambda: QPLayer(epochs=5)(torch.stack([EYE, EYE, -EYE]), V, G, H), r"eigenvalue -1 in batch item \(2,\)"),
         (lambda: QPLayer()(torch.tensor([1, -1e-3]).diag(), torch.ones(2), None, None), "positive semidefinite"),

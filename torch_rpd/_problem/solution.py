@@ -12,7 +12,7 @@ from .._formulas.status import Status
 from .._support.checks import AccuracyWarning, as_tensor, screen
 from .._support.internals import has_active_transforms, version_of
 from .._support.modes import full_precision
-from .._support.tensors import PLAIN_TYPES, as_dtype, broadcast, to_numpy
+from .._support.tensors import PLAIN_TYPES, Shape, as_dtype, broadcast, count_items, to_numpy
 from .measure import certify, primal_objective
 from .problem import Saddle
 
@@ -58,7 +58,8 @@ def _versions(tensors: list[Tensor]) -> list[int]:
 class Solution:
     """The primal point `x` (..., n), the dual point `y` (..., m), and how good they are, per batch item.
 
-    All but x and y is computed when it is first read.
+    All but x and y is computed when it is first read. `solution[index]` has the items that `index` picks from the batch
+    dimensions, as it would from a tensor.
     """
 
     # The point at which the gradients are taken, if that is more accurate than x and y.
@@ -93,6 +94,12 @@ class Solution:
         # Copied tensors count their versions afresh, so only whether they had changed can carry over.
         has_changed = self._versions not in ([], _versions(self._saddle.tensors()))
         return {**vars(self), "_versions": [-1] if has_changed else []}
+
+    def _batch(self) -> Shape:
+        return tuple(self.x.shape[:-1])
+
+    def __getitem__(self, index: Any) -> "Solution":
+        return _Items(self, items_at(index, self._batch(), self.x.device))
 
     def _certificate(self) -> Certificate:
         if self._known is None and self._verdict is not None:
@@ -167,6 +174,42 @@ class Solution:
 
     def __repr__(self) -> str:
         return f"Solution(x={tuple(self.x.shape)}, y={tuple(self.y.shape)}, dtype={self.x.dtype})"
+
+
+def items_at(index: Any, batch: Shape, device: torch.device) -> Tensor:
+    """The places in the flattened batch that `index` picks."""
+    if not batch:
+        raise TypeError("this Solution is of a single problem, so it has no items to index; use its x and y")
+    return torch.arange(count_items(batch), device=device).reshape(batch)[index]
+
+
+def take_items(v: Tensor, batch: Shape, items: Tensor) -> Tensor:
+    """(*batch, ...) → (*items.shape, ...)."""
+    return v.flatten(0, len(batch) - 1)[items.reshape(-1)].reshape(items.shape + v.shape[len(batch) :])
+
+
+def _of_items(name: str) -> Any:
+    return property(lambda self: self._taken(getattr(self._whole, name)))
+
+
+class _Items(Solution):
+    """Some items of a batch, whose figures are read from the whole."""
+
+    objective, gap, residual = _of_items("objective"), _of_items("gap"), _of_items("residual")
+    epochs, polished = _of_items("epochs"), _of_items("polished")
+
+    def __init__(self, whole: Solution, items: Tensor) -> None:
+        self._whole, self._items = whole, items
+        self.x, self.y = self._taken(whole.x), self._taken(whole.y)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    def _taken(self, v: Tensor) -> Tensor:
+        return take_items(v, self._whole._batch(), self._items)
+
+    def _codes(self) -> Tensor:
+        return self._taken(self._whole._codes())
 
 
 def starting_point(saddle: Saddle, start: Any) -> tuple[Tensor | None, Tensor | None]:

@@ -12,6 +12,7 @@ from cvxpylayers.interfaces import SolverInterface
 from torch import Tensor
 
 from .._formulas.status import Status
+from .._implicit.barrier import barrier_point, check_smoothing
 from .._problem.options import checked_options
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive
@@ -37,6 +38,7 @@ class _Settings(NamedTuple):
     max_time: float | None
     polish: bool | None
     warm_start: bool
+    smoothing: float = 0.0
 
     def updated(self, solver_args: dict[str, Any]) -> "_Settings":
         if unknown := sorted(solver_args.keys() - set(self._fields)):
@@ -49,11 +51,14 @@ class _Settings(NamedTuple):
             check_positive("max_time", settings.max_time)
         check_choice("polish", settings.polish, (True, False, None))
         check_choice("warm_start", settings.warm_start, (True, False))
-        return settings
+        return settings._replace(smoothing=check_smoothing(settings.smoothing))
 
 
 class _Saved(NamedTuple):
-    """x and y have a graph that begins at q and the shift. `is_solved` is (batch,), or None if all are."""
+    """x and y, which with smoothing are the barrier problem's, have a graph that begins at q and the shift.
+
+    `is_solved` is (batch,), or None if all are.
+    """
 
     program: ConeProgram
     x: Tensor
@@ -70,6 +75,8 @@ class RPDSolver(SolverInterface):
 
     `tol`, `max_epochs`, `max_time` and `polish` are as in the ready-made layers. With `warm_start`, a call begins at
     the layer's last solution, if the batch has the same size. A call's `solver_args` may override any of these.
+    With `smoothing` μ > 0 the outputs stay exact, and have the gradient of the cone program with the barrier
+    −μ·log(slack) for each inequality and −μ/2·log(t² − ‖u‖²) for each second-order cone.
     An item that fails gives an `AccuracyWarning`, and leaves the others as they are.
     """
 
@@ -83,8 +90,9 @@ class RPDSolver(SolverInterface):
         max_time: float | None = None,
         polish: bool | None = None,
         warm_start: bool = False,
+        smoothing: float = 0,
     ) -> None:
-        self._settings = _Settings(tol, max_epochs, max_time, polish, warm_start).updated({})
+        self._settings = _Settings(tol, max_epochs, max_time, polish, warm_start, smoothing).updated({})
         # One solver may serve several layers. Each is known by the `dims` that it passes, and has its last solution.
         self._programs: dict[Any, ConeProgram] = {}
         self._starts: dict[Any, tuple[Tensor, Tensor]] = {}
@@ -117,6 +125,8 @@ class RPDSolver(SolverInterface):
         self, P: Tensor | None, q: Tensor, A: Tensor, dims: Any, solver_args: dict, needs_grad: bool
     ) -> tuple[Tensor, Tensor, _Saved | None]:
         program, settings = self._programs[dims], self._settings.updated(solver_args)
+        if settings.smoothing:
+            _check_cones(dims)
         dtype = torch.float32 if vars(_call).pop("is_float32", False) else q.dtype
         wide = torch.float32 if q.device.type == "mps" else torch.float64
         P, q, Ab = None if P is None else P.detach().to(wide), q.detach()[:, :-1].to(wide), A.detach().to(wide)
@@ -130,7 +140,10 @@ class RPDSolver(SolverInterface):
             q = q.clone(memory_format=torch.contiguous_format).requires_grad_(needs_grad)
             shift = program.shift(Ab).requires_grad_(needs_grad)
             options = checked_options(settings.tol, settings.max_epochs, settings.max_time, settings.polish)
-            solution = run_solver(program.problem(P, q, Ab, shift), options._replace(prefers_polish=True), start)
+            problem = program.problem(P, q, Ab, shift)
+            solution = run_solver(problem, options._replace(prefers_polish=True), start)
+            is_smoothed = settings.smoothing and needs_grad
+            point = barrier_point(problem, solution, settings.smoothing) if is_smoothed else (solution.x, solution.y)
         status, is_solved = solution._codes(), is_valid
         if (has_failed := (status >= Status.INFEASIBLE.value) & (status <= Status.NUMERICAL_FAILURE.value)).any():
             is_solved = ~has_failed if is_valid is None else is_valid & ~has_failed
@@ -141,7 +154,7 @@ class RPDSolver(SolverInterface):
             _masked(is_valid, v, torch.nan).to(dtype) for v in (x.clone(), -y[:, program.places.to(y.device)])
         )
         entries = None if P is None else P.shape[-1], Ab.shape[-1]
-        saved = _Saved(program, solution.x, solution.y, q, shift, is_solved, *entries) if needs_grad else None
+        saved = _Saved(program, *point, q, shift, is_solved, *entries) if needs_grad else None
         return primal, dual, saved
 
     def derivative_torch_batch(
@@ -158,6 +171,15 @@ class RPDSolver(SolverInterface):
 
     def __repr__(self) -> str:
         return f"RPDSolver({', '.join(f'{name}={value}' for name, value in self._settings._asdict().items())})"
+
+
+def _check_cones(dims: Any) -> None:
+    others = {"exponential": dims.exp, "power": len(dims.p3d), "semidefinite": len(dims.psd)}
+    if found := [name for name, count in others.items() if count]:
+        raise ValueError(
+            f"smoothing takes only linear constraints and second-order cones, but this problem has "
+            f"{' and '.join(found)} cones; use smoothing=0"
+        )
 
 
 def _masked(is_kept: Tensor | None, v: Tensor, other: float = 0.0) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .. import functions as fn
 from .._problem.problem import Problem
+from .._support.tensors import from_numpy
 from ..operators._dense import Dense
 from ..operators._semidefinite import check_semidefinite
 from ..operators._sparse import Sparse
@@ -44,13 +45,13 @@ class Pattern(NamedTuple):
         places, targets = np.unique(rows * shape[1] + columns, return_inverse=True)
         indptr, indices = np.searchsorted(places, np.arange(shape[0] + 1) * shape[1]), places % shape[1]
         return Pattern(
-            torch.tensor(indptr),
-            torch.tensor(indices, dtype=torch.int32),
+            from_numpy(indptr),
+            from_numpy(indices.astype(np.int32)),
             shape[1],
-            torch.tensor(sources),
-            torch.tensor(targets),
+            from_numpy(sources),
+            from_numpy(targets),
             0.5 if is_symmetric else 1.0,
-            torch.tensor(entries[:, is_varying[entries[0]]]),
+            from_numpy(entries[:, is_varying[entries[0]]]),
         )
 
     def matrix(self, given: Tensor) -> Sparse:
@@ -132,13 +133,13 @@ class ConeProgram:
         self.cones, self.sizes = [cone for cone, _ in cones], [len(rows) for _, rows in cones]
         rows = np.concatenate([np.zeros(0, np.int64), *[rows for _, rows in cones]])
         places = np.argsort(rows)
-        self.rows, self.places = torch.tensor(rows), torch.tensor(places)
+        self.rows, self.places = from_numpy(rows), from_numpy(places)
         entries, is_varying = _entries(context.reduced_A)
         entries[1], is_constant_term = places[entries[1]], entries[2] == n
         self.A = Pattern.of(entries[:, ~is_constant_term], (len(rows), n), is_varying, False)
-        self.b_values, self.b_rows = torch.tensor(entries[:2, is_constant_term])
+        self.b_values, self.b_rows = from_numpy(entries[:2, is_constant_term])
         # An inequality may have the bound infinity.
-        self.may_be_infinite = torch.tensor(
+        self.may_be_infinite = from_numpy(
             is_constant_term & (entries[1] >= self.dims.zero) & (entries[1] < self.dims.zero + self.dims.nonneg)
         )
         entries, is_varying = _entries(context.reduced_P)

@@ -4,28 +4,33 @@ import functools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
+from .._implicit.barrier import check_smoothing
 from .._problem.options import Options
 from .._problem.problem import Problem
-from .._problem.solution import Solution
+from .._problem.solution import Solution, items_at, take_items
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive, with_device_checks
 from .._support.modes import eagerly, full_precision, is_untraceable
-from .._support.tensors import compute_dtype, is_readable
+from .._support.tensors import Shape, compute_dtype, is_readable
 from .._unrolled.layer import RPDLayer
 from ..functions._base import BuiltIn
 from ..functions._terms import Family, Term
 from ..schedules._base import Schedule, check_schedule
 
 DEFAULT_TOL = 1e-5
+# An earlier result of the layer, or its x and y.
+Start: TypeAlias = Solution | tuple[Tensor | None, Tensor | None] | None
 
 
 class Layer(torch.nn.Module):
     """A layer that states a `Problem` from its arguments. Subclasses define `solution`, and `forward` as its x."""
+
+    _has_constraints = False
 
     def __init__(
         self,
@@ -37,6 +42,8 @@ class Layer(torch.nn.Module):
         polish: bool | None = None,
         sampling: str | None = None,
         max_time: float | None = None,
+        smoothing: float = 0,
+        elastic: float | None = None,
     ) -> None:
         super().__init__()
         check_choice("polish", polish, (True, False, None))
@@ -53,6 +60,12 @@ class Layer(torch.nn.Module):
         self.max_time = None if max_time is None else check_positive("max_time", max_time)
         if sampling is not None and epochs is None:
             raise ValueError(f"sampling={sampling!r} sets the draws of unrolled steps; give epochs with it")
+        self.smoothing = check_smoothing(smoothing)
+        self.elastic = None if elastic is None else check_positive("elastic", elastic)
+        if (self.smoothing or self.elastic) and not self._has_constraints:
+            raise ValueError(f"smoothing and elastic act on constraints, and {type(self).__name__} has none")
+        if self.smoothing and epochs is not None:
+            raise ValueError("smoothing changes the implicit gradient, and epochs differentiates the steps; give one")
         if schedule is not None:
             check_schedule(schedule)
         self.tol = check_positive("tol", DEFAULT_TOL if tol is None else tol) if epochs is None else None
@@ -77,11 +90,10 @@ class Layer(torch.nn.Module):
         cls.solution = checked  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"polish": None, "max_time": None, **state})
+        super().__setstate__({"polish": None, "max_time": None, "smoothing": 0.0, "elastic": None, **state})
 
-    def _run(self, problem: Problem, start: Solution | None, generator: torch.Generator | None) -> Solution:
-        if start is not None and not isinstance(start, Solution):
-            raise TypeError(f"start must be a Solution from this layer's solution(), got {type(start).__name__}")
+    def _run(self, problem: Problem, start: Start, generator: torch.Generator | None) -> Solution:
+        """A pair in `start` is in the variables of `problem`."""
         while isinstance(start, Restated):
             start = start._inner
         if self.tol is not None:
@@ -99,7 +111,7 @@ class Layer(torch.nn.Module):
 
         Every feasible point lies in the halfspace <Aᵀy, x> ≤ J(y), and y grows without bound if there is none.
         """
-        if self.tol is not None or not is_readable(solution.x):
+        if self.tol is not None or self.elastic or not is_readable(solution.x):
             return
         saddle = solution._saddle
         with torch.no_grad(), full_precision(saddle.device):
@@ -116,7 +128,8 @@ class Layer(torch.nn.Module):
             )
 
     def extra_repr(self) -> str:
-        return "" if self.tol is None else f"tol={self.tol:g}"
+        shown = {"tol": self.tol, "smoothing": self.smoothing, "elastic": self.elastic}
+        return ", ".join([f"{name}={value:g}" for name, value in shown.items() if value])
 
 
 def warn_of(failed: Tensor, what: str, cure: str) -> None:
@@ -134,6 +147,15 @@ class Restated(Solution):
     def __getstate__(self) -> dict[str, Any]:
         objective = None if self._objective is None else functools.partial(torch.clone, self.objective.detach())
         return {**vars(self), "_objective": objective}
+
+    def _batch(self) -> Shape:
+        return self._inner._batch()
+
+    def __getitem__(self, index: Any) -> Solution:
+        batch = self._batch()
+        items = items_at(index, batch, self.x.device)
+        x, y = take_items(self.x, batch, items), take_items(self.y, batch, items)
+        return Restated(self._inner[index], x, y, lambda: take_items(self.objective, batch, items))
 
     @property
     def objective(self) -> Tensor:

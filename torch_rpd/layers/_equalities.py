@@ -4,15 +4,31 @@ import torch
 from torch import Tensor
 
 from .._problem.problem import Problem
-from .._problem.solution import Solution
+from .._problem.solution import Solution, starting_point
 from .._support.tensors import divide, is_readable
 from .._unrolled.layer import RPDLayer
 from ..functions import Box
 from ..operators._dense import Dense
-from ._base import Restated, UnitQuadratic, warn_of
+from ._base import Layer, Restated, Start, UnitQuadratic, warn_of
+from ._constraints import Constraints
 
 # Relative to a unit diagonal, this shift of the Gram matrix lets equalities be dependent.
 _SHIFT = 1e-12
+
+
+def run_unrolled(
+    layer: Layer, problem: Problem, constraints: list[Constraints], start: Start, generator: torch.Generator | None
+) -> Solution:
+    """With adaptive draws, a projection on dense inequalities and equalities takes no steps on the latter."""
+    unrolled, rows, h = layer.unrolled, problem.A, problem.h
+    assert unrolled is not None
+    is_adaptive = (unrolled.sampling or unrolled.schedule._sampling) == "adaptive"
+    has_both = len(constraints) == 2 and not layer.elastic and not problem._has_nan
+    if not (is_adaptive and has_both and isinstance(h, UnitQuadratic) and isinstance(rows, Dense)):
+        return layer._run(problem, start, generator)
+    center = torch.as_tensor(h._values(rows.values)[0])
+    sides = constraints[0].side.to(center), constraints[1].side.to(center)
+    return project_within_equalities(unrolled, problem, rows.values, center, sides, start, generator)
 
 
 def project_within_equalities(
@@ -21,7 +37,7 @@ def project_within_equalities(
     rows: Tensor,
     center: Tensor,
     sides: tuple[Tensor, Tensor],
-    start: Solution | None,
+    start: Start,
     generator: torch.Generator | None,
 ) -> Solution:
     """The result of `layer` on min ½‖u − center‖² subject to Gu ≤ h and Au = b, with steps on the rows of G alone.
@@ -30,8 +46,6 @@ def project_within_equalities(
     point that meets the equalities, u − c stays in that space, so the constraints are GPu ≤ h − (G − GP)c.
     The result is certified on `whole`, the problem as given. It warns if u misses a row that took no steps.
     """
-    if start is not None and not isinstance(start, Solution):
-        raise TypeError(f"start must be a Solution from this layer's solution(), got {type(start).__name__}")
     dtype, count = rows.dtype, sides[0].shape[-1]
     wide = dtype if rows.is_mps else torch.float64
     h, b, center = (v.to(wide).unsqueeze(-2) for v in (*sides, center))
@@ -57,7 +71,9 @@ def project_within_equalities(
     )
     while isinstance(start, Restated):
         start = start._inner
-    pair = None if start is None else (start.x.detach(), start.y.detach()[..., :count])
+    saddle = whole._lower()
+    x_start, y_start = starting_point(saddle, start)
+    pair = None if start is None else (x_start, None if y_start is None else y_start[..., :count])
     inner = layer(reduced, start=pair, generator=generator)
     u, y = inner.x.to(wide).unsqueeze(-2), inner.y.to(wide).unsqueeze(-2)
     u = u - multipliers(u @ A.mT - b) @ A
@@ -71,4 +87,4 @@ def project_within_equalities(
         warn_of(
             is_missed.squeeze(-1), "x does not meet the constraints", f"{cause}; tol= in place of epochs= tells which"
         )
-    return Solution(whole._lower(), u.squeeze(-2), y.squeeze(-2), inner._epochs)
+    return Solution(saddle, u.squeeze(-2), y.squeeze(-2), inner._epochs)

@@ -1,28 +1,34 @@
 """Quadratic programs."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._formulas.elementwise import INF
+from .._implicit.barrier import smoothed
 from .._problem.options import Options
 from .._problem.solution import Solution
-from .._support.checks import as_tensor
 from .._support.memory import may_not_fit, require_memory
 from .._support.modes import full_precision, is_forward_mode, is_transformed
 from .._support.tensors import as_dtype, compute_dtype, count_items, is_readable
-from ..functions import Box, Concat, Function, Linear, SquaredL2
+from ..functions import Linear
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
-from ..operators._patterns import as_sparse, stacked
 from ..operators._sparse import Sparse
-from ..operators._stack import joined
-from ._base import Layer, Restated, UnitQuadratic
-from ._equalities import project_within_equalities
+from ._base import Layer, Restated, Start
+from ._constraints import checked_constraints, is_absent, row_function, stacked_rows
+from ._equalities import run_unrolled
 from ._factors import mapped
-from ._inputs import Inputs, promoted_dtype
-from ._qp_forms import diagonal_form, direct_form, factored_form, following, has_zeros_to_use
+from ._inputs import Inputs, is_sparse, promoted_dtype
+from ._qp_forms import (
+    diagonal_form,
+    direct_form,
+    factored_form,
+    following,
+    has_zeros_to_use,
+    plain_objective,
+    restated_start,
+)
 
 # Factorising Q and differentiating the factor holds about this many matrices of its size.
 _WORKING_COPIES = 8
@@ -32,14 +38,10 @@ _MOST_DENSE = 4096
 _MOST_UNFACTORED = 24
 
 
-def _is_sparse(given: Any) -> bool:
-    return given.layout != torch.strided if isinstance(given, Tensor) else hasattr(given, "toarray")
-
-
 def _matrix(inputs: Inputs, name: str, given: Any, keeps_sparse: bool, copies: int) -> Dense | Sparse:
     """(..., rows, n), checked. A dense one must fit in memory so many times."""
-    is_sparse = _is_sparse(given)
-    if keeps_sparse and is_sparse:
+    is_dense = not is_sparse(given)
+    if keeps_sparse and not is_dense:
         operator = inputs.operator(name, given)
         assert isinstance(operator, Sparse)
         return operator._prepared(operator.values)
@@ -51,10 +53,10 @@ def _matrix(inputs: Inputs, name: str, given: Any, keeps_sparse: bool, copies: i
             given.device if isinstance(given, Tensor) else torch.device("cpu"),
             "use a smaller batch, or sparse matrices with tol= and no schedule, outside torch.compile and torch.func",
         )
-    if is_sparse:
+    if not is_dense:
         as_operator(name, given)  # checks the indices
         given = given.to_dense() if isinstance(given, Tensor) else given.toarray()
-    matrix = as_tensor(name, given)
+    matrix = inputs.tensor(name, given)
     if matrix.dim() < 2:
         raise ValueError(f"{name} must have shape (..., rows, n), got {tuple(matrix.shape)}")
     clean = inputs.screened(name, matrix, 2)
@@ -69,56 +71,7 @@ def _is_eager(Q: Any, q: Any) -> bool:
     """Whether the solver's own kernels will run, or else a dense Q would be too large."""
     if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
         return False
-    return not isinstance(q, Tensor) or is_readable(q) or (_is_sparse(Q) and Q.shape[-1] > _MOST_DENSE)
-
-
-def _is_absent(given: Any) -> bool:
-    return given is None or getattr(given, "shape", ()) == (0,)
-
-
-class _Constraints(NamedTuple):
-    matrix: Dense | Sparse
-    side: Tensor
-    is_equality: bool
-
-
-def _constraints(inputs: Inputs, names: str, given: Any, side: Any, n: int, keeps_sparse: bool) -> list[_Constraints]:
-    """Checked, or nothing if there are no rows."""
-    name, side_name = names[0], names[1]
-    if _is_absent(given):
-        if side is not None and not _is_absent(side):
-            raise ValueError(f"{side_name} needs {name}, which is empty or None; give both or neither")
-        return []
-    matrix = _matrix(inputs, name, given, keeps_sparse, 3)
-    if matrix.shape[1] != n:
-        shape = (*matrix.batch_shape, *matrix.shape)
-        raise ValueError(f"{name} must have shape (..., rows, {n}) to match Q, got {shape}")
-    if side is None:
-        raise ValueError(f"{name} needs {side_name}, got None; give both or neither")
-    side = inputs.vector(side_name, side, matrix.shape[0], f"each row of {name}", INF if name == "G" else None)
-    return [_Constraints(matrix, side, name == "A")] if matrix.shape[0] else []
-
-
-def _rows(constraints: list[_Constraints], q: Tensor) -> Dense | Sparse:
-    """G over A, in the dtype of q."""
-    matrices = [own.matrix._prepared(q) for own in constraints] or [Dense(q.new_zeros(0, q.shape[-1]))]
-    if len(matrices) == 1:
-        return matrices[0]
-    if all([isinstance(matrix, Dense) for matrix in matrices]):
-        return Dense(joined([matrix.values for matrix in matrices], 2))
-    return stacked([as_sparse(matrix) for matrix in matrices])
-
-
-def _bounds(constraints: list[_Constraints], q: Tensor, factor_rows: int) -> Function:
-    """f, which may end in the squared loss on the rows of F."""
-    parts: list[Function] = []
-    sizes = [own.matrix.shape[0] for own in constraints]
-    for _, side, is_equality in constraints:
-        side = as_dtype(side, q.dtype)
-        parts.append(Box._of_checked(lower=side if is_equality else -INF, upper=side))
-    if factor_rows:
-        parts, sizes = [*parts, SquaredL2()], [*sizes, factor_rows]
-    return Concat(parts, sizes) if len(parts) > 1 else parts[0] if parts else Box()
+    return not isinstance(q, Tensor) or is_readable(q) or (is_sparse(Q) and Q.shape[-1] > _MOST_DENSE)
 
 
 class QPLayer(Layer):
@@ -132,6 +85,8 @@ class QPLayer(Layer):
     looks at Q to choose, except under `torch.compile`, where Q must be definite unless `semidefinite` is set, which
     always takes the second way. The other options are those of `ProjectionLayer`.
     """
+
+    _has_constraints = True
 
     def __init__(self, *, semidefinite: bool = False, **options: Any) -> None:
         super().__init__(**options)
@@ -150,24 +105,27 @@ class QPLayer(Layer):
         A: Any = None,
         b: Any = None,
         *,
-        start: Solution | None = None,
+        start: Start = None,
         generator: torch.Generator | None = None,
     ) -> Solution:
-        """x with its certificate; y holds the multipliers of G, then of A. `start` is an earlier result."""
+        """x with its certificate; y holds the multipliers of G, then of A. `start` is an earlier result, or (x, y)."""
         # Zeros are used only with a tolerance: unrolled steps must not depend on grad mode, nor a schedule's on them.
         uses_zeros = self.tol is not None and self.schedule is None and _is_eager(Q, q)
-        inputs = Inputs()
+        inputs = Inputs(q)
         Q = _matrix(inputs, "Q", Q, uses_zeros, _WORKING_COPIES)
         n = Q.shape[1]
         if Q.shape[0] != n or not n:
             raise ValueError(f"Q must be square and not empty, (..., n, n), got {(*Q.batch_shape, *Q.shape)}")
         q = inputs.vector("q", q, n, "each column of Q")
-        constraints = _constraints(inputs, "Gh", G, h, n, uses_zeros) + _constraints(inputs, "Ab", A, b, n, uses_zeros)
+        G = None if is_absent(G) else _matrix(inputs, "G", G, uses_zeros, 3)
+        constraints = checked_constraints(inputs, "Gh", G, h, n, "Q")
+        A = None if is_absent(A) else _matrix(inputs, "A", A, uses_zeros, 3)
+        constraints += checked_constraints(inputs, "Ab", A, b, n, "Q")
         inputs.batch()
-        dtype = promoted_dtype([Q.values, q, *[v for own in constraints for v in (own.matrix.values, own.side)]])
+        dtype = promoted_dtype([Q.values, q, *[v for own in constraints for v in (own.matrix.values, own.side)]])  # type: ignore[attr-defined]
         # In float32 the change of variables alone would cost the condition number of Q in accuracy.
         q = as_dtype(q, compute_dtype(dtype) if self.tol is None or q.is_mps else torch.float64)
-        given_dtype, rows = Q.values.dtype if Q.values.is_floating_point() else q.dtype, _rows(constraints, q)
+        given_dtype, rows = Q.values.dtype if Q.values.is_floating_point() else q.dtype, stacked_rows(constraints, q)
         m = rows.shape[0]
         with full_precision(q.device):
             form = diagonal_form(Q, q, rows) if self.tol is not None else None
@@ -175,16 +133,14 @@ class QPLayer(Layer):
             if form is None and uses_zeros and (is_small or has_zeros_to_use(Q) or has_zeros_to_use(rows)):
                 form = direct_form(Q, q, rows, given_dtype)
             form = form or factored_form(Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol))
-            f = _bounds(constraints, q, form.rows.shape[0] - m)
-            problem, layer = inputs.problem(form.rows, f, form.h), self.unrolled
-            is_adaptive = layer is not None and (layer.sampling or layer.schedule._sampling) == "adaptive"
-            is_projection = len(constraints) == 2 and isinstance(form.h, UnitQuadratic) and not problem._has_nan
-            if layer and is_adaptive and is_projection:
-                center = torch.as_tensor(form.h._values(q)[0])  # type: ignore[attr-defined]
-                sides = constraints[0].side.to(q), constraints[1].side.to(q)
-                inner = project_within_equalities(layer, problem, form.rows.values, center, sides, start, generator)
-            else:
+            f = row_function(constraints, q, self.elastic, form.rows.shape[0] - m)
+            problem = inputs.problem(form.rows, f, form.h)
+            if isinstance(start, (tuple, list)):
+                start = restated_start(form, start, m, q)
+            if self.tol:
                 inner = self._run(problem, start, generator)
+            else:
+                inner = run_unrolled(self, problem, constraints, start, generator)
             if self.tol and form.change is not None and (form.change.requires_grad or not is_readable(Q.values)):
                 inner = following(
                     inner,
@@ -192,8 +148,11 @@ class QPLayer(Layer):
                     lambda shift: inputs.problem(form.rows, f, Linear(form.q + shift)),
                     Options(self.tol, "auto", polish=self.polish),
                 )
-            if layer and m == form.rows.shape[0]:
+            if not self.tol and m == form.rows.shape[0]:
                 self._check_feasible(inner)
             x = inner.x if form.to_x is None else mapped(form.to_x, inner.x)
-        y = inner.y if m == form.rows.shape[0] else inner.y[..., :m]
+            y = inner.y if m == form.rows.shape[0] else inner.y[..., :m]
+            if self.smoothing:
+                plain = inputs.problem(rows, row_function(constraints, q, self.elastic), plain_objective(form, Q, q))
+                x, y = smoothed(plain, Restated(inner, x, y), self.smoothing)
         return Restated(inner, as_dtype(x, dtype), as_dtype(y, dtype))

@@ -1,7 +1,7 @@
 """The ways to state a quadratic objective for the solver, by what is known of Q."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -25,6 +25,7 @@ from ..operators._sparse import Sparse
 from ..operators._stack import joined
 from ._base import Restated, UnitQuadratic
 from ._factors import constant_factor, definite_factor, semidefinite_factor, solve_triangular
+from ._inputs import checked_pair
 
 
 def _is_constant(tensor: Tensor) -> bool:
@@ -37,7 +38,7 @@ def has_zeros_to_use(matrix: Dense | Sparse) -> bool:
 
 
 class Form(NamedTuple):
-    """The QP in variables u: the rows on u, which may end in those of F; h(u); and the map from u to x, if any.
+    """The QP in variables u: the rows on u, which may end in those of F; h(u); and the maps between u and x, if any.
 
     If F is a constant, `change` is Q − FᵀF: a matrix of zeros that carries the gradient of Q; and h is `q`·x.
     """
@@ -47,6 +48,7 @@ class Form(NamedTuple):
     to_x: Callable[[Tensor], Tensor] | None = None
     change: Tensor | None = None
     q: Tensor | float = 0.0
+    from_x: Callable[[Tensor], Tensor] | None = None
 
 
 def diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> Form | None:
@@ -59,13 +61,13 @@ def diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> Form | 
         return None
     first = float(entries.item(0))
     if first >= 0 and 0 not in (entries == first).tobytes():
-        return Form(rows, _DiagonalQuadratic._of_checked(diagonal=first, q=q))
+        return Form(rows, DiagonalQuadratic._of_checked(diagonal=first, q=q))
     if entries.min() < 0:
         return None
-    return Form(rows, _DiagonalQuadratic._of_checked(diagonal=as_dtype(Q.diagonal(), q.dtype), q=q))
+    return Form(rows, DiagonalQuadratic._of_checked(diagonal=as_dtype(Q.diagonal(), q.dtype), q=q))
 
 
-class _DiagonalQuadratic(BuiltIn):
+class DiagonalQuadratic(BuiltIn):
     """g(v) = Σ diagonal/2·v² + q·v."""
 
     def _lower(self, size: int, prototype: Tensor) -> Term:
@@ -106,7 +108,24 @@ def factored_form(
         Dense(solve_triangular(rows, L.mT, True)),
         UnitQuadratic(center),
         lambda u: solve_triangular(u.unsqueeze(-2), L, False).squeeze(-2),
+        from_x=lambda x: (x.unsqueeze(-2) @ L).squeeze(-2),
     )
+
+
+def restated_start(form: Form, start: Any, m: int, q: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    """The pair (x, y) of a QP with m constraints, in the variables and on the rows of its form."""
+    x, y = checked_pair(start, (q.shape[-1],), (m,), q)
+    if y is not None and form.rows.shape[0] > m:
+        # The multipliers of the rows F are Fx.
+        y = joined([y, form.rows.forward(q.new_zeros(q.shape[-1]) if x is None else x)[..., m:]], 1)
+    return x if x is None or form.from_x is None else form.from_x(x), y
+
+
+def plain_objective(form: Form, Q: Dense | Sparse, q: Tensor) -> Function:
+    """½xᵀQx + qᵀx, whatever the form's variables and rows."""
+    if form.to_x is None and form.change is None:
+        return form.h
+    return Quadratic._of_semidefinite(_symmetric(Q.values, q.dtype), q)
 
 
 def following(inner: Solution, change: Tensor, shifted: Callable[[Tensor], Problem], options: Options) -> Solution:

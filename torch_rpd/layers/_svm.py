@@ -12,9 +12,9 @@ from .._support.tensors import compute_dtype, widest_dtype
 from ..functions import Hinge, SquaredL2
 from ..operators import Operator
 from ..operators._dense import Dense
-from ._base import Layer, Restated
+from ._base import Layer, Restated, Start
 from ._factors import gram_factor, mapped, solve_triangular
-from ._inputs import Inputs, promoted_dtype
+from ._inputs import Inputs, checked_pair, promoted_dtype
 
 
 def _has_few_wide_rows(A: Dense) -> bool:
@@ -46,10 +46,10 @@ class SVMLayer(Layer):
         labels: Tensor,
         weight: Tensor | float = 1.0,
         *,
-        start: Solution | None = None,
+        start: Start = None,
         generator: torch.Generator | None = None,
     ) -> Solution:
-        """w as x, with a certificate for each class. `start` is an earlier result of this method."""
+        """w as x, with a certificate for each class. `start` is an earlier result, or (x, y)."""
         inputs = Inputs()
         A, classes = inputs.operator("features", features), self.classes
         labels = inputs.vector("labels", labels, A.shape[0], "each row of features")
@@ -68,20 +68,25 @@ class SVMLayer(Layer):
             labels = torch.where(labels.unsqueeze(-2) == indices, 1, -1)
             weight = weight.unsqueeze(-2) if isinstance(weight, Tensor) and weight.dim() > 1 else weight
 
-        def run(A: Operator) -> Solution:
+        def run(A: Operator, start: Start) -> Solution:
             if classes is not None and isinstance(A, Dense) and A.batch_shape:
                 A = Dense(A.values.unsqueeze(-3))
             problem = inputs.problem(A, Hinge(labels, weight), SquaredL2(), classes)
             return self._run(problem, start, generator)
 
         if not isinstance(A, Dense) or not _has_few_wide_rows(A):
-            return run(A)
+            return run(A, start)
         # w lies in the span of the samples. The same steps, in an orthonormal basis of it, have short rows.
         dtype = promoted_dtype([A.values, weight] if isinstance(weight, Tensor) and weight.dim() else [A.values])
         with full_precision(A.values.device):
             samples = A.values.to(widest_dtype(A.values))
             L = gram_factor(samples)
-            inner = run(Dense(L.to(compute_dtype(dtype))))
+            if isinstance(start, (tuple, list)):
+                w, y = checked_pair(start, A.shape[1:], A.shape[:1], samples)
+                if w is not None:
+                    w = solve_triangular((w if classes and w.dim() > 1 else w.unsqueeze(-2)) @ samples.mT, L.mT, True)
+                start = w if classes or w is None else w.squeeze(-2), y
+            inner = run(Dense(L.to(compute_dtype(dtype))), start)
             x = inner.x.to(samples) if classes else inner.x.to(samples).unsqueeze(-2)
             w = mapped(lambda x: solve_triangular(x, L, False) @ samples, x)
         return Restated(inner, (w if classes else w.squeeze(-2)).to(dtype), inner.y.to(dtype))
