@@ -12,7 +12,7 @@ from torch.nn import functional
 import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd._formulas.blocks import Blocks
-from torch_rpd.operators import Convolution, Custom, FiniteDifferences, MatrixProduct, Operator, Stack
+from torch_rpd.operators import Convolution, Custom, FiniteDifferences, Fourier, MatrixProduct, Operator, Stack
 
 MODEL = torch.empty(0, dtype=torch.float64)
 
@@ -54,6 +54,12 @@ OPERATORS = {
     "matrix product": MatrixProduct(randn(6, 4), 3),
     "matrix product, batched": MatrixProduct(randn(2, 5, 2), 2),
     "matrix product, sparse": MatrixProduct(scipy.sparse.csr_array(randn(6, 4).relu().numpy()), 2),
+    "convolution by transforms": Convolution(randn(6, 5), (4, 7)),
+    "convolution for each item": Convolution(randn(2, 2, 3, 2), 5, padding="circular"),
+    "Fourier": Fourier((2, 3), randn(2, 1, 3)),
+    "composition": FiniteDifferences(4) @ wrapped(randn(4, 6)) @ randn(2, 6, 5),
+    "multiple": -2.5 * Stack([FiniteDifferences(4), randn(2, 4)]),
+    "weighted rows": randn(2, 5).sigmoid() * FiniteDifferences(5),
     "subclass": ScaledSums(randn(9)),
     "batched subclass": ScaledSums(randn(2, 9)),
     "callables": wrapped(randn(4, 6)),
@@ -138,6 +144,11 @@ BUILDERS = {
     "kernel with tied peaks": (torch.tensor([[1.0, -1.0], [0.0, 0.0]]).double(), lambda k: Convolution(k, (2, 3))),
     "channels": (randn(2, 2, 2), lambda k: Convolution(k, 3, padding="circular")),
     "subclass": (randn(6), ScaledSums),
+    "large kernel": (randn(6, 5), lambda k: Convolution(k, (3, 4))),
+    "kernel for each item": (randn(2, 3), lambda k: Convolution(k, 4)),
+    "mask": ((randn(2, 3) > 0).double(), lambda mask: Fourier((2, 3), mask)),
+    "factor": (randn(), lambda c: c * FiniteDifferences(4)),
+    "composition": (randn(4, 3), lambda M: Fourier(2) @ M),
     "closure": (torch.eye(3).double(), wrapped),
     "stack": (randn(2, 4), lambda M: Stack([M, FiniteDifferences(4)])),
 }
@@ -226,6 +237,14 @@ def run(A):
         (lambda: Convolution(torch.tensor([1, torch.inf]), 4), "kernel must be finite"),
         (lambda: Stack([randn(2, 3), randn(2, 4)]), "equally many columns"),
         (lambda: Stack([randn(2, 2, 3), randn(3, 2, 3)]), "do not broadcast"),
+        (lambda: Fourier(3).forward(randn(6).cfloat()), "view_as_real"),
+        (lambda: Fourier((3, 4), randn(3, 4, 2)), "mask must broadcast"),
+        (lambda: Fourier(3, randn(3).cfloat()), "mask must be real"),
+        (lambda: run(Custom(torch.fft.fft, torch.fft.ifft, (4, 4))), "view_as_real"),
+        (lambda: Fourier(3) @ Fourier(2), "as many columns"),
+        (lambda: Fourier(3) @ randn(6), r"call A.forward\(x\)"),
+        (lambda: Fourier(3) * Fourier(3), "write A @ B"),
+        (lambda: randn(4) * Fourier(3), "broadcast against the 6 entries"),
         (lambda: Stack([]), "non-empty list"),
     ],
 )
@@ -244,3 +263,35 @@ def test_a_matrix_product_is_the_kronecker_product_with_its_gradient(layout):
         x = rpd.solve(rpd.Problem(A, fn.SquaredL2(center=b), fn.SquaredL2()), tol=1e-10).x
         found.append(torch.autograd.grad(x.square().sum(), X)[0])
     torch.testing.assert_close(*found, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("padding", ["zeros", "circular"])
+@pytest.mark.parametrize("shape", [(3, 1, 1, 2, 3), (3, 2, 3, 11, 12)])
+@pytest.mark.filterwarnings("ignore:Using padding='same'")
+def test_convolution_by_transforms_agrees_with_torch_for_each_item(padding, shape):
+    kernels, images = randn(*shape), randn(3, shape[2], 13, 14, seed=1)
+    found = Convolution(kernels, (13, 14), padding=padding).forward(images.flatten(1))
+    for kernel, image, own in zip(kernels, images, found):
+        module = torch.nn.Conv2d(shape[2], shape[1], shape[3:], padding="same", padding_mode=padding, bias=False)
+        module.weight.data = kernel
+        torch.testing.assert_close(own, module(image).flatten())
+        torch.testing.assert_close(own, Convolution(kernel, (13, 14), padding=padding).forward(image.flatten()))
+
+
+def test_fourier_is_the_masked_unitary_transform_on_pairs():
+    pairs, mask = randn(2, 3, 4, 2), randn(3, 4) > 0
+    expected = mask.numpy() * np.fft.fft2(torch.view_as_complex(pairs).numpy(), norm="ortho")
+    found = Fourier((3, 4), mask).forward(pairs.flatten(1))
+    torch.testing.assert_close(found, torch.view_as_real(torch.from_numpy(expected)).flatten(1))
+
+
+@pytest.mark.parametrize("kind", [torch.clone, torch.Tensor.numpy, lambda M: scipy.sparse.csr_array(M.numpy())])
+def test_a_matrix_composes_from_either_side(kind):
+    D, M = FiniteDifferences(4), randn(4, 4)
+    torch.testing.assert_close(matrix_of(kind(M) @ D), M @ matrix_of(D))
+    torch.testing.assert_close(matrix_of(np.float32(2) * D @ kind(M)), 2 * matrix_of(D) @ M)
+
+
+def test_a_scalar_factor_decides_no_dtype():
+    A = Stack([torch.tensor(2.0).double() * FiniteDifferences(3)])
+    assert rpd.solve(rpd.Problem(A, fn.L1(), fn.SquaredL2(center=torch.arange(3.0)))).x.dtype == torch.float32

@@ -137,7 +137,7 @@ class Problem:
 
     def _model(self) -> tuple[Tensor, torch.dtype]:
         """An empty tensor with the dtype and device of the computation, and the dtype of the result."""
-        arguments, tensors = self._f._arguments() + self._h._arguments(), self._operator._tensors()
+        arguments, tensors = self._f._arguments() + self._h._arguments(), self._operator._leading()
         device, is_uniform = tensors[0].device if tensors else None, bool(tensors) and tensors[0].is_floating_point()
         for name, value, sets_dtype, _, _ in arguments:
             if sets_dtype and isinstance(value, Tensor) and value.dim():

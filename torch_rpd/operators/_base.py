@@ -1,7 +1,8 @@
 """The base class of linear maps."""
 
+import weakref
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
@@ -9,9 +10,10 @@ from torch import Tensor
 from .._formulas.blocks import Blocks
 from .._formulas.elementwise import INF
 from .._support.checks import as_value, can_check, check_count, require
-from .._support.modes import full_precision
-from .._support.tensors import Shape, Value, compute_dtype, like
-from ._probes import Product, adjoint_mismatch, estimate_squared_norm, probe
+from .._support.modes import full_precision, is_transformed
+from .._support.tensors import Shape, Value, compute_dtype, is_readable, like, norm
+from ._derivative import by_adjoint, by_autograd, has_derivative, own_leaves, traced_transpose
+from ._probes import Product, adjoint_mismatch, checked_product, estimate_squared_norm, probe
 
 # The two products of one block of rows: x ↦ A_i x and y_i ↦ A_iᵀ y_i.
 Products: TypeAlias = tuple[Product, Product]
@@ -20,14 +22,19 @@ Products: TypeAlias = tuple[Product, Product]
 class Operator:
     """A linear map from (..., n) to (..., m), where `shape` is (m, n).
 
-    To write your own, subclass this, set `shape`, and define `forward` and `adjoint` with torch operations. Set
+    `A @ B` composes two maps, of which one may be a matrix. `c * A` scales one by a number, or by a tensor that
+    broadcasts against Ax.
+
+    To write your own, subclass this, set `shape`, and define `forward` and `adjoint`. They may leave autograd. Set
     `batch_shape` if it is a batch of maps. `norm` is an upper bound on the spectral norm, a number or a tensor (...);
-    if it is None, each call of a layer estimates one from about 40 pairs of products.
+    if it is None, one is estimated from about 40 pairs of products, and again whenever the map has changed.
     """
 
     shape: tuple[int, int]
     batch_shape: Shape = ()
     norm: Value | None = None
+    _has_exact_adjoint = True
+    __array_ufunc__ = None  # so that an array on the left of @ or * leaves the operation to the operator
 
     def forward(self, x: Tensor) -> Tensor:
         """Ax: (..., n) → (..., m)."""
@@ -42,12 +49,38 @@ class Operator:
 
         `dtype` defaults to that of the operator's tensors.
         """
-        first = (self._tensors() or [torch.empty(0)])[0]
-        _check_adjoint(self, first.new_empty(0, dtype=dtype or compute_dtype(first.dtype)))
+        first = (self._leading() or [torch.empty(0)])[0]
+        check_products(self, first.new_empty(0, dtype=dtype or compute_dtype(first.dtype)), True)
+
+    def __matmul__(self, other: Any) -> "Operator":
+        from ._algebra import Composition
+
+        return Composition(self, other)
+
+    def __rmatmul__(self, other: Any) -> "Operator":
+        from ._algebra import Composition
+
+        return Composition(other, self)
+
+    def __mul__(self, factor: Any) -> "Operator":
+        from ._algebra import Scaled
+
+        if isinstance(factor, Operator):
+            raise TypeError("* scales an operator by a number or a tensor; to compose two, write A @ B")
+        return Scaled.checked(self, factor)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Operator":
+        return self * -1.0
 
     def _tensors(self) -> list[Tensor]:
-        """The tensors that the map is known to depend on. The first decides the dtype and device."""
+        """The tensors that the map is known to depend on."""
         return held_tensors([value for name, value in vars(self).items() if name != "norm"])
+
+    def _leading(self) -> list[Tensor]:
+        """Those of them that may decide the dtype and the device. The first does."""
+        return self._tensors()
 
     def _prepared(self, prototype: Tensor) -> "Operator":
         """The map for one call: with today's values of its tensors, in the dtype of `prototype`."""
@@ -68,6 +101,10 @@ class Operator:
 
     def _default_blocks(self) -> int:
         return 1
+
+    def _part_rows(self) -> list[int]:
+        """The rows of each operator, if this is a stack of several."""
+        return [self.shape[0]]
 
     def _products(self) -> Products:
         return self.forward, self.adjoint
@@ -111,6 +148,11 @@ def held_tensors(values: list[Any]) -> list[Tensor]:
     return found
 
 
+def widest_first(tensors: list[Tensor]) -> list[Tensor]:
+    """The first decides the dtype, which has to be the widest."""
+    return [v for v in tensors if v.dtype == torch.float64] + [v for v in tensors if v.dtype != torch.float64]
+
+
 def checked_norm(norm: Any) -> Value:
     value = as_value("an operator's norm", norm)
     require("an operator's norm", "positive and finite", lambda v: (v <= 0) | (v == INF) | (v != v), value)
@@ -123,24 +165,46 @@ def checked_shape(name: str, shape: Any) -> tuple[int, int]:
     return check_count(f"{name}'s rows", shape[0], least=0), check_count(f"{name}'s columns", shape[1])
 
 
-def _check_adjoint(A: Operator, prototype: Tensor) -> None:
+def check_products(A: Operator, prototype: Tensor, is_exact: bool) -> None:
     name = type(A).__name__
     shape = (*A.batch_shape, *checked_shape(name, getattr(A, "shape", None)))
     with full_precision(prototype.device):
         mismatch = adjoint_mismatch(name, A.forward, A.adjoint, shape, prototype)
     if mismatch.isnan().any():
         raise ValueError(f"{name}'s products must be finite, got NaN or infinity; check the tensors that it holds")
-    if (mismatch > torch.finfo(prototype.dtype).eps ** 0.5).any():
+    if is_exact and (mismatch > torch.finfo(prototype.dtype).eps ** 0.5).any():
         raise ValueError(
             f"{name}'s adjoint is not the transpose of its forward: <Ax, y> and <x, Aᵀy> differ by "
-            f"{mismatch.max():.1e} (relative). Check signs, edges and scaling, and that forward has no constant term"
+            f"{mismatch.max():.1e} (relative). Check signs, edges and scaling, and that forward has no constant term. "
+            "Custom(..., check=False) admits an adjoint that is only approximate"
         )
 
 
+class _Estimate(NamedTuple):
+    """A norm, and the operator's product with a probe at the time. While that stays the same, so has the operator."""
+
+    image: Tensor
+    squared_norm: Tensor
+
+
+# By the id of an operator that is alive. An estimate takes more products than ten epochs do.
+_ESTIMATES: dict[int, _Estimate] = {}
+
+
+def _squared_norm(A: Operator, image: Tensor, prototype: Tensor) -> Tensor:
+    if A.norm is not None or not is_readable(image):
+        return A._squared_norm(prototype)
+    known = _ESTIMATES.get(id(A))
+    if known is None:
+        weakref.finalize(A, _ESTIMATES.pop, id(A), None)
+    if known is None or known.image.dtype != image.dtype or not torch.equal(known.image, image):
+        known = _ESTIMATES[id(A)] = _Estimate(image.detach().clone(), A._squared_norm(prototype))
+    return known.squared_norm.clone()  # the original may be a tensor of inference mode
+
+
 @torch.no_grad()
-def _check_norm(A: Operator, squared_norm: Tensor, prototype: Tensor) -> None:
+def _check_norm(A: Operator, image: Tensor, squared_norm: Tensor) -> None:
     """Refuse a given norm that one step of the power method already exceeds."""
-    image = A.forward(probe(A.shape[1], prototype))
     least = (A.adjoint(image).norm(dim=-1) / image.norm(dim=-1)).nan_to_num(0.0)
     require(
         f"{type(A).__name__}'s norm",
@@ -151,25 +215,77 @@ def _check_norm(A: Operator, squared_norm: Tensor, prototype: Tensor) -> None:
     )
 
 
+def _agree(first: Tensor, second: Tensor) -> bool:
+    first, second = first.flatten(), second.flatten()
+    return bool(norm(first - second) <= 10 * torch.finfo(first.dtype).eps ** 0.5 * (norm(first) + norm(second)))
+
+
+def _is_traced(A: Operator, product: Product, transposed: Product, v: Tensor, weights: Tensor) -> bool:
+    """Whether autograd follows all of the product."""
+    found = traced_transpose(product, v, weights)
+    if found is None or not (A._has_exact_adjoint and can_check(v)):
+        return found is not None
+    with torch.no_grad():
+        return _agree(found, transposed(weights))
+
+
+def _check_own_gradients(A: Operator, x: Tensor, y: Tensor) -> None:
+    """<Ax, y> and <x, Aᵀy> have the same gradients, unless a product has used a tensor before leaving autograd."""
+    totals = (A.forward(x) * y).sum(), (x * A.adjoint(y)).sum()
+    if not (leaves := own_leaves(*totals)):
+        return
+    of_forward, of_adjoint = (
+        torch.autograd.grad(total, leaves, retain_graph=True, materialize_grads=True) if total.requires_grad else None
+        for total in totals
+    )
+    if not (of_forward and of_adjoint and all(map(_agree, of_forward, of_adjoint))):
+        raise ValueError(
+            f"{type(A).__name__} uses a tensor that requires a gradient before a product that leaves autograd, so "
+            "that gradient would be lost. Make each an operator of its own and compose them, as in projector @ scaling"
+        )
+
+
 class _Measured(Operator):
     """A matrix-free map for one call: it is checked, and its norm is worked out, once."""
 
+    keeps_graphs = True  # for older pickles
+
     def __init__(self, source: Operator, prototype: Tensor) -> None:
+        name = type(source).__name__
+        m, n = checked_shape(name, getattr(source, "shape", None))
         self.source, self.shape, self.batch_shape = source, source.shape, source.batch_shape
         with full_precision(prototype.device):
+            x = probe(n, prototype).repeat(*self.batch_shape, 1)
+            # A closure can hide a trained tensor. These products require a gradient exactly if there is one.
+            self.witness = image = checked_product(f"{name}'s forward", source.forward, x, m)
+            y = probe(m, prototype, 1).repeat(*self.batch_shape, 1)
             if can_check(prototype):
-                _check_adjoint(source, prototype)
-            self.squared_norm = source._squared_norm(prototype)
+                check_products(source, prototype, source._has_exact_adjoint)
+            self.squared_norm = _squared_norm(source, image, prototype)
             if can_check(prototype) and source.norm is not None:
-                _check_norm(source, self.squared_norm, prototype)
-            # A closure can hide a trained tensor. This product requires a gradient exactly if there is one.
-            self.witness = source.forward(prototype.new_zeros(self.shape[1]))
+                _check_norm(source, image.detach(), self.squared_norm)
+            self.keeps_graphs = self._keeps_graphs(x, y)
+
+    def _keeps_graphs(self, x: Tensor, y: Tensor) -> bool:
+        """The products' own graphs give second derivatives in their tensors, and the first of an inexact adjoint."""
+        A = self.source
+        if torch.compiler.is_compiling() or is_transformed():
+            return True
+        if not torch.is_grad_enabled():
+            return has_derivative(self.witness)
+        if A._has_exact_adjoint and not (has_derivative(self.witness) or has_derivative(A.adjoint(y))):
+            return False
+        if _is_traced(A, A.forward, A.adjoint, x, y) and _is_traced(A, A.adjoint, A.forward, y, x):
+            return True
+        if A._has_exact_adjoint and can_check(x):
+            _check_own_gradients(A, x, y)
+        return False
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.source.forward(x)
+        return (by_autograd if self.keeps_graphs else by_adjoint)(x, self.source.forward, self.source.adjoint)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.source.adjoint(y)
+        return (by_autograd if self.keeps_graphs else by_adjoint)(y, self.source.adjoint, self.source.forward)
 
     def _tensors(self) -> list[Tensor]:
         return [*self.source._tensors(), self.witness]

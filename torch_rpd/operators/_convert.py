@@ -159,6 +159,14 @@ def as_operator(name: str, A: Any) -> tuple[Operator, Tensor | None]:
     return outside_the_graph(_as_sparse, name, A), None
 
 
+def as_finite_operator(name: str, A: Any) -> Operator:
+    """For a part of another operator, which has no place for a mask of bad items."""
+    operator, has_nan = as_operator(name, A)
+    if has_nan is not None:
+        raise ValueError(f"{name} must be finite, got NaN or infinity; remove or impute them")
+    return operator
+
+
 def _as_sparse(name: str, A: Any) -> Sparse:
     if len(A.shape) != 2 or A.shape[1] >= 2**31 or (isinstance(A, Tensor) and A.dense_dim()):
         raise ValueError(

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._formulas.blocks import Blocks
 from .._support.checks import check_count
 from ._base import Operator, Products
-from ._convert import as_operator
+from ._convert import as_finite_operator
 from ._dense import Dense
 from ._sparse import Sparse
 
@@ -21,11 +21,9 @@ class MatrixProduct(Operator):
     """
 
     def __init__(self, X: Any, columns: int) -> None:
-        matrix, has_nan = as_operator("MatrixProduct's X", X)
+        matrix = as_finite_operator("MatrixProduct's X", X)
         if not isinstance(matrix, (Dense, Sparse)):
             raise TypeError(f"MatrixProduct's X must be a dense or sparse matrix, got {type(X).__name__}")
-        if has_nan is not None:
-            raise ValueError("MatrixProduct's X must be finite, got NaN or infinity; remove or impute them")
         self.X, self.columns = matrix, check_count("MatrixProduct's columns", columns)
         self.shape = (matrix.shape[0] * self.columns, matrix.shape[1] * self.columns)
         self.batch_shape = matrix.batch_shape

@@ -51,8 +51,10 @@ def estimate_squared_norm(forward: Product, adjoint: Product, columns: int, prot
     return torch.exp2((bound.log2() * _GRID_POINTS_PER_OCTAVE).ceil() / _GRID_POINTS_PER_OCTAVE)
 
 
-def _product(name: str, product: Product, v: Tensor, size: int) -> Tensor:
+def checked_product(name: str, product: Product, v: Tensor, size: int) -> Tensor:
     result = product(v)
+    if isinstance(result, Tensor) and result.is_complex():
+        raise TypeError(f"{name} must be real, got {result.dtype}; return the pairs of torch.view_as_real, flattened")
     found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
     if not isinstance(result, Tensor) or found != (*v.shape[:-1], size):
         raise ValueError(
@@ -69,9 +71,9 @@ def adjoint_mismatch(
     """The relative difference of <Ax, y> and <x, Aᵀy>, per batch item. `shape` is (..., m, n)."""
     *batch, m, n = shape
     x = probe(n, prototype).repeat(*batch, 1)
-    image = _product(f"{name}'s forward", forward, x, m)
+    image = checked_product(f"{name}'s forward", forward, x, m)
     # With a part along Ax, the products do not cancel and a wrong factor shows in full, however long the vectors are.
     y = _normalised(image)[0] + _normalised(probe(m, prototype, 1))[0]
-    back = _product(f"{name}'s adjoint", adjoint, y, n)
+    back = checked_product(f"{name}'s adjoint", adjoint, y, n)
     left, right = image * y, x * back
     return divide((left.sum(-1) - right.sum(-1)).abs(), left.abs().sum(-1) + right.abs().sum(-1))

@@ -1,5 +1,6 @@
 """A sparse matrix in compressed rows."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from .._support.modes import outside_the_graph, plain_tensors
 from .._support.tensors import from_numpy, is_readable, to_numpy, upload
 from ._base import Operator, Products
 from ._dense import block_norms, count_device_blocks
+from ._derivative import by_adjoint, has_derivative
 
 # Up to this many entries, work in proportion to the matrix's area is negligible.
 _SMALL = 2**20
@@ -59,10 +61,13 @@ class Sparse(Operator):
 
     def _product(self, v: Tensor, transposed: bool) -> Tensor:
         size = self.shape[transposed]
-        differentiated = torch.is_grad_enabled() and (v.requires_grad or self.values.requires_grad)
         is_large = not self.batch_shape and self.values.shape[0] > 4096
-        if not differentiated and is_readable(v) and is_readable(self.values) and is_large:
+        if is_large and is_readable(v) and is_readable(self.values) and not has_derivative(self.values):
             # Gathering would make temporaries as large as the matrix.
+            if has_derivative(v):
+                return by_adjoint(
+                    v, *[functools.partial(self._product, transposed=t) for t in (transposed, not transposed)]
+                )
             matrix = self.to_scipy().T if transposed else self.to_scipy()
             columns = to_numpy(v.to(self.values.dtype).reshape(-1, v.shape[-1])).T
             return torch.from_numpy((matrix @ columns).T).to(v.dtype).reshape(*v.shape[:-1], size)
@@ -127,7 +132,12 @@ class Sparse(Operator):
         with plain_tensors():
             edges, indptr = blocks.edges(), self.indptr.numpy()
             owner = np.repeat(np.arange(blocks.number), np.diff(indptr[edges]))
-            pairs, pair = np.unique(owner * n + self.indices.numpy(), return_inverse=True)
+            keys = owner * n + self.indices.numpy()
+        if blocks.number * n <= 4 * len(keys):  # a table of all pairs is then quicker than sorting
+            occurs = np.bincount(keys, minlength=blocks.number * n) > 0
+            pairs, pair = np.flatnonzero(occurs), (occurs.cumsum() - 1)[keys]
+        else:
+            pairs, pair = np.unique(keys, return_inverse=True)
         place = pair - np.searchsorted(pairs, np.arange(blocks.number) * n)[owner]
         width = int(place.max()) + 1
         if m * width <= max(4 * values.shape[0], _SMALL):

@@ -10,8 +10,8 @@ from torch import Tensor
 from .._formulas.blocks import Blocks
 from .._support.checks import join_batches
 from .._support.tensors import Shape, count_items, from_numpy
-from ._base import Operator, Products
-from ._convert import as_operator
+from ._base import Operator, Products, widest_first
+from ._convert import as_finite_operator
 from ._dense import Dense
 from ._patterns import stacked, with_all_entries
 from ._sparse import Sparse
@@ -36,12 +36,7 @@ class Stack(Operator):
     def __init__(self, operators: Sequence[Any]) -> None:
         if not isinstance(operators, (list, tuple)) or not operators:
             raise TypeError(f"Stack's operators must be a non-empty list, as in Stack([A, B]), got {operators!r}")
-        self._parts: list[Operator] = []
-        for index, given in enumerate(operators):
-            part, has_nan = as_operator(f"Stack's part {index}", given)
-            if has_nan is not None:
-                raise ValueError(f"Stack's part {index} must be finite, got NaN or infinity; remove or impute them")
-            self._parts.append(part)
+        self._parts = [as_finite_operator(f"Stack's part {i}", given) for i, given in enumerate(operators)]
         shapes = [part.shape for part in self._parts]
         if any([columns != shapes[0][1] for _, columns in shapes]):
             raise ValueError(f"Stack's operators must have equally many columns, got shapes {shapes}")
@@ -57,10 +52,13 @@ class Stack(Operator):
         return sum(others, first)
 
     def _tensors(self) -> list[Tensor]:
-        tensors = [tensor for part in self._parts for tensor in part._tensors()]
-        # The first decides the dtype, which has to be the widest.
-        widest = [tensor for tensor in tensors if tensor.dtype == torch.float64]
-        return widest + [tensor for tensor in tensors if tensor.dtype != torch.float64]
+        return [tensor for part in self._parts for tensor in part._tensors()]
+
+    def _leading(self) -> list[Tensor]:
+        return widest_first([tensor for part in self._parts for tensor in part._leading()])
+
+    def _part_rows(self) -> list[int]:
+        return [rows for part in self._parts for rows in part._part_rows()]
 
     def _prepared(self, prototype: Tensor) -> Operator:
         parts = [part._prepared(prototype) for part in self._parts]
