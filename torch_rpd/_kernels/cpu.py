@@ -10,10 +10,10 @@ from .._cpu.rows.primal import Reverse
 from .._cpu.sides import Tape
 from .._cpu.terms import Buffer
 from .._cpu.terms.pieces import NO_PIECES, as_records
-from .._cpu.unrolled.batch import PRECISIONS, advance_items, reverse_items
+from .._cpu.unrolled.batch import PRECISIONS, UNIFORM, advance_items, reverse_items
 from .._cpu.unrolled.steps import Draws, Duals, DualTape, Inputs, Scratch
 from .._cpu.unrolled.tile_steps import Row, Step, Tile
-from .._cpu.unrolled.tiles import UNIFORM, advance_tiles, reverse_tiles
+from .._cpu.unrolled.tiles import advance_tiles, reverse_tiles
 from .._formulas.pieces import Piece, Scalar
 from .._native import threads
 from .._native.memory import aligned, padded_zeros
@@ -27,31 +27,36 @@ _LINE = 64
 _MOST_ROW_BYTES, _MOST_ROWS = 800, 2048
 
 
-def _pieces(pieces: tuple[Piece, ...]) -> np.ndarray:
-    return NO_PIECES if all(piece.is_family() for piece in pieces) else as_records(pieces)
+def as_term(table: Tensor, pieces: tuple[Piece, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The table; and outside the scalar family, the table in float64 and the pieces."""
+    array = as_array(table)
+    if all(piece.is_family() for piece in pieces):
+        return array, np.zeros((1, 0, 0)), NO_PIECES
+    return array, array.astype(np.float64, copy=False), as_records(pieces)
 
 
 class _Call:
     """A program and its layout as the kernels take them."""
 
     def __init__(self, program: Program, layout: Layout) -> None:
-        values, h, J, row_steps, steps, lags = map(as_array, program[:-1])
+        values, row_steps, steps, lags = map(as_array, (program.matrix, program.row_steps, program.steps, program.lags))
         pattern = as_pattern(layout.indptr, layout.indices)
-        pieces = (_pieces(layout.h_pieces), _pieces(layout.J_pieces))
-        wide = [table.astype(np.float64) if len(own) else np.zeros((1, 0, 0)) for table, own in zip((h, J), pieces)]
-        self.inputs = Inputs(values if pattern is None else values[None], h, J, wide[0], wide[1], row_steps, steps)
+        h, wide_h, h_pieces = as_term(program.h, layout.h_pieces)
+        J, wide_J, J_pieces = as_term(program.J, layout.J_pieces)
+        self.inputs = Inputs(values if pattern is None else values[None], h, J, wide_h, wide_J, row_steps, steps)
         self.precision = PRECISIONS[values.dtype.type, steps.dtype.type, pattern is not None]
         order = as_array(layout.order)
         self.draws = Draws(
             order,
             layout.blocks.edges(),
             *(pattern or (np.zeros(0, np.uint64), np.zeros(0, np.uint32))),
-            *pieces,
+            h_pieces,
+            J_pieces,
             lags[0],
             layout.steps_per_row,
             layout.offset,
             layout.every,
-            is_quadratic=not len(pieces[0]) and all(piece.is_quadratic for piece in layout.h_pieces),
+            is_quadratic=not len(h_pieces) and all(piece.is_quadratic for piece in layout.h_pieces),
             is_adaptive=layout.is_adaptive,
             first=int(order[0]) if layout.is_adaptive else 0,
             width=layout.split(program.state)[0].shape[1],

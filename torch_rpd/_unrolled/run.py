@@ -17,7 +17,7 @@ from .._support.sampling import draw_order
 from .._support.state import State
 from .._support.tensors import count_items
 from ..schedules._base import Plan
-from .adaptive import AdaptiveDraws
+from .adaptive import adaptive_draws
 from .metric import in_grid_metric
 
 # The order is drawn in chunks of whole epochs and about this many steps, so that memory stays flat in a long run.
@@ -55,7 +55,7 @@ class Unrolling:
         self.chunk = max(1, _CHUNK // self.blocks) * self.blocks
         self.taken = 0
         self.weight: Tensor | None = None
-        self.adaptive = AdaptiveDraws(plan, seed, total, self.chunk) if sampling == "adaptive" else None
+        self.adaptive = adaptive_draws(plan, seed, total, self.chunk, self.stepper) if sampling == "adaptive" else None
 
     def start(self, x: Tensor | None, y: Tensor | None) -> State:
         return self.stepper.state_at(*self.plan.start(x, y), self.averaged)

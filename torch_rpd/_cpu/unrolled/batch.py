@@ -44,6 +44,8 @@ PRECISIONS = {
     for matrix, state in ((np.float32, np.float32), (np.float32, np.float64), (np.float64, np.float64))
     for is_sparse in (False, True)
 }
+# By the dtype of the state, for kernels that take no matrix of another.
+UNIFORM = {dtype: PRECISIONS[dtype, dtype, False] for dtype in (np.float32, np.float64)}
 
 
 @inlined

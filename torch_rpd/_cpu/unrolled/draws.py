@@ -15,8 +15,9 @@ def fill_order(order: np.ndarray, sets: np.ndarray, first: int) -> None:
         if sets[RESHUFFLED] > 0:
             shift = sweep * HASH // 2**16
             stride = STRIDES[shift % len(STRIDES)] % length
-        place, turn = (stride * begin + shift) % length, sweep * (length - moving) - moving
+        place, turn = (stride * begin + shift) % length, sweep * (length - moving) % others
         for _ in range(min(length - begin, len(order) - s)):
-            order[s] = int(sets[place if place < moving else moving + (turn + place) % others])
+            index = place + turn * (place >= moving)
+            order[np.uint64(s)] = int(sets[np.uint64(index - others * (index >= moving + others))])
             place += stride - length * (place + stride >= length)
             s += 1

@@ -10,12 +10,10 @@ from ..._native.routines import for_each, inlined, prefetch
 from ..linalg.rows import own
 from ..rows.primal import Reverse, Work
 from ..sides import Tape
-from .batch import PRECISIONS, Precision
+from .batch import UNIFORM, Precision
 from .steps import Draws, Inputs, RealTable, RealTables
 from .tile_steps import Row, Step, Tile, take_steps, undo_steps
 
-# By the dtype, which the matrix and the state share.
-UNIFORM = {dtype: PRECISIONS[dtype, dtype, False] for dtype in (np.float32, np.float64)}
 _LOAD, _STORE, _ADD = np.arange(3)
 _AHEAD = 128
 
@@ -47,9 +45,7 @@ def _clear(lanes: np.ndarray, first: int) -> None:
             lanes[c, lane] = 0
 
 
-def _exchange_inputs(
-    batch: Inputs, tables: tuple, first: int, stop: int, mode: np.integer, with_shared: np.bool_
-) -> None:
+def _exchange_inputs(batch: Inputs, tables: tuple, first: int, stop: int, mode: np.integer, with_shared: Any) -> None:
     """Between the batch's inputs, or their gradients, and a tile's tables for the columns, the rows and the steps."""
     columns, rows, steps = tables
     for slot in range(Scalar.COUNT):
