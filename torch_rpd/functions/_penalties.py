@@ -56,8 +56,12 @@ class L1(_Centred):
 class Box(BuiltIn):
     """g(v) = 0 if lower ≤ v ≤ upper, else infinity. Equal bounds state an equality."""
 
+    # Whether both bounds were given as one object. Converting them makes two, and the lowered term must show one.
+    _is_equality = False
+
     def __init__(self, lower: Any = -INF, upper: Any = INF) -> None:
         super().__init__()
+        self._is_equality = lower is upper
         bounds = self._take("lower", lower, allowed=-INF), self._take("upper", upper, allowed=INF)
         if is_number(bounds[0], -INF) or is_number(bounds[1], INF):
             return
@@ -68,4 +72,4 @@ class Box(BuiltIn):
 
     def _lower(self, size: int, prototype: Tensor) -> Term:
         lower, upper = self._values(prototype)
-        return Family(lower=lower, upper=upper)
+        return Family(lower=lower, upper=lower if self._is_equality else upper)

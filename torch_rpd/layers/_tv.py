@@ -7,12 +7,12 @@ from torch import Tensor
 
 from .._problem.solution import Solution
 from .._support.checks import as_tensor, check_choice
-from .._support.tensors import count_items
+from .._support.tensors import count_items, is_readable
 from ..functions import L1, GroupL2, SquaredL2
 from ..operators import FiniteDifferences
 from ..operators._grids import DifferenceMatrix
-from ._base import Layer, Restated
-from ._inputs import Inputs, promoted_dtype
+from ._base import Layer, Restated, Start
+from ._inputs import Inputs, checked_pair, promoted_dtype
 
 
 class TVLayer(Layer):
@@ -38,10 +38,10 @@ class TVLayer(Layer):
         signal: Tensor,
         weight: Tensor | float,
         *,
-        start: Solution | None = None,
+        start: Start = None,
         generator: torch.Generator | None = None,
     ) -> Solution:
-        """x with its certificate; y is (..., *size, dims). `start` is an earlier result of this method."""
+        """x with its certificate; y is (..., *size, dims). `start` is an earlier result of this method, or (x, y)."""
         inputs, dims, signal = Inputs(), self.dims, as_tensor("signal", signal)
         size = tuple(signal.shape[-dims:])
         if len(size) < dims or not count_items(size):
@@ -59,7 +59,12 @@ class TVLayer(Layer):
             else:
                 weight = weight.unsqueeze(-1).expand(*batch, *size, 1 if is_grouped else dims).flatten(-dims - 1)
         f = GroupL2(weight, group_size=dims) if is_grouped else L1(weight)
-        A = FiniteDifferences(size) if not signal.is_cpu else DifferenceMatrix(size, promoted_dtype([signal]))
+        # `solve` chooses between stencils and the matrix, unless it is traced.
+        is_matrix = signal.is_cpu and (self.tol is None or not is_readable(signal))
+        A = DifferenceMatrix(size, promoted_dtype([signal])) if is_matrix else FiniteDifferences(size)
+        if isinstance(start, (tuple, list)):
+            x, y = checked_pair(start, size, (*size, dims), signal.new_empty(0, dtype=promoted_dtype([signal])))
+            start = None if x is None else x.flatten(-dims), None if y is None else y.flatten(-dims - 1)
         flat = self._run(inputs.problem(A, f, SquaredL2(center=center)), start, generator)
         return Restated(flat, flat.x.unflatten(-1, size), flat.y.unflatten(-1, (*size, dims)))
 

@@ -69,7 +69,10 @@ class Polar(GroupTerm):
 
     def _box(self, signs: Sequence[int], apex: Value) -> tuple[Value, Value]:
         shift = self._shift()
-        sign, apex = upload(torch.tensor(signs), shift.device).repeat(shift.shape[-1] // self.group), like(apex, shift)
+        sign, apex = (
+            upload(torch.tensor(signs, device="cpu"), shift.device).repeat(shift.shape[-1] // self.group),
+            like(apex, shift),
+        )
         return torch.where(sign > 0, apex, -INF), torch.where(sign < 0, apex, INF)
 
     def domain(self) -> tuple[Value, Value]:

@@ -1,0 +1,1 @@
+"""Accelerated primal-dual steps on the differences of a grid, without a matrix."""
