@@ -3,6 +3,7 @@
 The CPU kernels give the first derivative where they can, and `corrections` all else.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,18 +12,19 @@ import torch
 from torch import Tensor
 
 from .._cpu.newton.batch import HostConditions
-from .._problem.host import host_problem
+from .._problem.host import belongs_on_host, host_problem
 from .._problem.options import Options
 from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_quadratic
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome
 from .._support.internals import has_active_transforms, plain_apply
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
-from .._support.tensors import as_rows, to_numpy
+from .._support.tensors import as_rows, download, to_numpy, upload
 from .._torch.linearised import Point, fixed_point_map
 from .corrections import corrected
 from .gradients import gradients
 from .rule import MOST_FACTORISATIONS, Rule, check_adjoint, check_forward, save_values, saved_values
+from .sliced import Sliced, sliced_gradients
 
 
 def _compiled_gradients(
@@ -52,6 +54,35 @@ def _compiled_gradients(
     return found
 
 
+def _batch_gradients(
+    rule: Rule, needs: tuple[bool, ...], grads: Sequence[Tensor | None], saved: Sequence[Any]
+) -> list[Tensor | None]:
+    """From the slices, and for the items that those do not cover by the general route."""
+    usable, x = saved[0], saved[2]
+    assert rule.sliced is not None and isinstance(rule.source, Packed)
+    with full_precision(x.device):
+        found, is_covered = sliced_gradients(rule.sliced, rule.source, needs, grads)
+    if is_covered.all():
+        return found
+    rest = upload(torch.from_numpy(~is_covered), x.device).reshape(x.shape[:-1])
+    rest = rest if usable is None else rest & usable
+    if not rest.any():
+        return found
+    others = _gradients(dataclasses.replace(rule, sliced=None), needs, grads, (rest, *saved[1:]))
+    return [own if own is None or other is None else own + other for own, other in zip(found, others)]
+
+
+def _host_gradients(
+    rule: Rule, needs: tuple[bool, ...], grads: Sequence[Tensor | None], saved: Sequence[Any]
+) -> list[Tensor | None]:
+    (usable, certificate, x, y, *values), dtype = saved, saved[2].dtype
+    packed = rule.packed(values).on_host()
+    usable, *others = download([usable if usable is None else usable.to(dtype), certificate, x, y, *grads])
+    own = (usable if usable is None else usable > 0, *others[:3], *packed.values())
+    found = _gradients(dataclasses.replace(rule, source=packed), needs, others[3:], own)
+    return [grad if grad is None else upload(grad, x.device) for grad in found]
+
+
 def _transformed_gradients(
     rule: Rule, needs: Sequence[bool], grads: Sequence[Tensor], saved: Sequence[Any]
 ) -> list[Tensor | None]:
@@ -73,9 +104,13 @@ def _gradients(
     """The gradients of the values, given those of x and y. `saved` holds the arguments of `corrected`."""
     usable, certificate, x, y, *values = saved
     is_recorded = torch.is_grad_enabled()
-    if not is_recorded and x.is_cpu and rule.options.allows_kernels() and not has_active_transforms():
-        compiled = _compiled_gradients(rule, needs, given, saved)
-        if compiled is not None:
+    if not is_recorded and not has_active_transforms():
+        if rule.sliced is not None and rule.sliced.x.device == x.device:
+            return _batch_gradients(rule, needs, given, saved)
+        if not x.is_cpu and belongs_on_host(rule.packed(values), rule.options):
+            return _host_gradients(rule, needs, given, saved)
+        is_for_kernels = x.is_cpu and rule.options.allows_kernels()
+        if is_for_kernels and (compiled := _compiled_gradients(rule, needs, given, saved)) is not None:
             return compiled
     with full_precision(x.device):
         grads = [torch.zeros_like(v) if grad is None else grad for grad, v in zip(given, (x, y))]
@@ -202,6 +237,8 @@ def attach(
     else:
         certificate, rule.is_trusted = outcome.verdict.certificate, outcome.is_exact
         rule.conditions, usable = outcome.conditions if outcome.is_exact else None, None
+        if isinstance(outcome.conditions, Sliced):
+            rule.conditions, rule.sliced = None, outcome.conditions
         if not outcome.is_exact:
             usable = outcome.verdict.has_solution()
     if packed is None:

@@ -13,14 +13,17 @@ from torch import Tensor
 
 from .._cpu.linalg.host_matrix import HostMatrix, is_mostly_zeros
 from .._cpu.plan import HostProblem, PlanKey
-from .._support.tensors import Shape, Value, as_array, as_pattern
+from .._support.tensors import Shape, Value, as_array, as_pattern, download, is_on_device
 from ..operators._base import Operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
+from .options import Options
 from .packed import Packed
 
 # Looking for the zeros of a larger dense matrix would take too much memory.
 _MOST_COMPRESSED = 2**26
+# The entries of a batch that a CPU solves in some tens of milliseconds. A device gains less on a sparse matrix.
+_SMALL, _SPARSE_FACTOR = 2**21, 8
 
 
 def host_matrix(A: Dense | Sparse, shift: Tensor | None = None) -> HostMatrix:
@@ -71,3 +74,23 @@ def host_problem(packed: Packed) -> HostProblem:
     return HostProblem(
         PlanKey(batch, A.storage, A.record.entries, packed.A.batch_shape, *of_Q, *terms), A, Q, diagonals, h, J
     )
+
+
+def is_small(packed: Packed) -> bool:
+    """Whether the CPU would finish before a device had launched its few thousand operations."""
+    entries = packed.A.values.numel() // max(math.prod(packed.A.batch_shape), 1) + sum(packed.A.shape)
+    return entries * math.prod(packed.batch) <= _SMALL * (_SPARSE_FACTOR if isinstance(packed.A, Sparse) else 1)
+
+
+def has_constraints(packed: Packed) -> bool:
+    """Whether f is infinite anywhere. On a device it waits."""
+    bounds = packed.J.term(packed.A.values.new_empty(0)).dual_domain()
+    is_finite = [bound.isfinite().any() if isinstance(bound, Tensor) else math.isfinite(bound) for bound in bounds]
+    return any(download(is_finite))
+
+
+def belongs_on_host(packed: Packed, options: Options) -> bool:
+    """Whether to copy a problem from its device, to solve or differentiate it item by item. Only large fits stay."""
+    if options.backend != "auto" or not is_on_device(packed.A.values):
+        return False
+    return is_small(packed) or packed.Q is not None or has_constraints(packed)

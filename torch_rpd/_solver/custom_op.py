@@ -1,6 +1,5 @@
 """The solver as one opaque operation, for torch.func and torch.compile, which cannot follow its branches."""
 
-import time
 from typing import Any
 
 import torch
@@ -12,8 +11,7 @@ from .._problem.solution import Outcome, Verdict
 from .._support.batching import loop_over_vmap
 from .._support.tensors import Value
 from .reports import warn_of_failures
-from .settling import settle
-from .stages import run_to_end
+from .routes import solve_lowered
 
 
 def _solve(
@@ -21,11 +19,10 @@ def _solve(
 ) -> tuple:
 
     packed = structure.packed(values)
-    saddle, began = packed.saddle(), time.monotonic()
+    saddle = packed.saddle()
     with torch.no_grad():
-        outcome = run_to_end(saddle, packed, None if x is None or y is None else (x, y), options, int(seed))
+        outcome, settled = solve_lowered(saddle, packed, None if x is None or y is None else (x, y), options, int(seed))
         warn_of_failures(saddle, outcome, options.tol)
-        settled = settle(saddle, packed, outcome, options, int(seed), began)
     status, epochs, certificate, polished = outcome.verdict
     parts = [*outcome[:2], status, epochs, certificate, status < 0 if polished is None else polished]
     parts += [*settled[:2], settled.verdict.certificate]

@@ -1,18 +1,68 @@
 """The choice of the method and of where it runs."""
 
 import enum
+import math
 
 from .._cpu.factored.presolve import MOST_FACTOR_COST
+from .._formulas.pieces import Param
+from .._problem.host import has_constraints, is_small
 from .._problem.options import Options
 from .._problem.packed import Packed, pack_problem
 from .._problem.problem import Saddle
 from .._rules.setup import SLOW_BY_ROWS
-from .._support.tensors import Start
+from .._support.tensors import Start, count_items, shape_of
 from .._torch.backend import TorchBackend
 from .backend import Backend
 from .cpu import CpuBackend
 from .polish import Polisher
 from .run import Run
+
+# The time of matrix products, in the kernels' visits to an entry of A: for the torch calls of a round, for each entry
+# of the dense A in one item, and for each multiplication of the factor.
+_CALLS_COST, _ENTRY_COST, _FACTOR_COST = 4e6, 8.0, 0.2
+# That of the kernels for one item: for each nonzero of A, and for each row and column.
+_NONZERO_COST, _LINE_COST = 60.0, 1500.0
+# Fewer epochs are left to the steps that keep their best point.
+_FEWEST_EPOCHS = 100
+# The numbers in the dense matrices, over the batch; and their order, at which an eigenbasis takes seconds.
+_MOST_NUMBERS, _MOST_ORDER = 2**27, 4096
+
+
+def _product_costs(packed: Packed, count: int) -> int:
+    """On the CPU, `fewest_for_products` of matrices that the batch shares."""
+    (m, n), values = packed.A.shape, packed.A.values
+    dense = _ENTRY_COST * m * n + _FACTOR_COST * (m + n) ** 3 / count
+    if count * (_NONZERO_COST * m * n + _LINE_COST * (m + n) - dense) < _CALLS_COST:
+        return 0
+    saved = _NONZERO_COST * int(values.count_nonzero()) + _LINE_COST * (m + n) - dense
+    return math.ceil(_CALLS_COST / saved) if count * saved >= _CALLS_COST else 0
+
+
+def fewest_for_products(packed: Packed, options: Options) -> int:
+    """For how many items, at least, factored steps in torch pay; or 0 if not for this batch.
+
+    They need constraints and dense matrices that fit. On the CPU they must beat the kernels, which takes a batch on
+    shared matrices, and the scalar family for the finish. On a device they take what is too large to go to the host.
+    """
+    is_cpu, count = packed.A.values.is_cpu, count_items(packed.batch)
+    has_kernels = is_cpu and options.allows_kernels()
+    if count < 1 + has_kernels or options.backend in ("numba", "triton") or options.polish is False:
+        return 0
+    (m, n), matrices = packed.A.shape, [packed.A] + ([] if packed.Q is None else [packed.Q])
+    own = max([count_items(matrix.batch_shape) for matrix in matrices])
+    if packed.shift is not None or packed.A.values.is_mps or not m or own * (m + n) ** 2 > _MOST_NUMBERS:
+        return 0
+    if options.max_epochs < _FEWEST_EPOCHS or options.has_fixed_blocks or max(m, n) > _MOST_ORDER:
+        return 0
+    fewest = 1
+    if has_kernels:
+        fewest = 0 if own > 1 else _product_costs(packed, count)
+        curvatures = packed.h.values[Param.CURVATURE :: Param.COUNT]
+        is_shared = all([count_items(shape_of(v)[:-1]) == 1 for v in curvatures])
+        fewest *= is_shared and packed.h.is_family() and packed.J.is_family()
+    elif options.backend == "auto":
+        fewest = 0 if is_small(packed) else max(count // 8, 1)
+    return fewest if fewest and has_constraints(packed) else 0
 
 
 class Method(enum.Enum):

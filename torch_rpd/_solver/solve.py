@@ -1,7 +1,6 @@
 """The public solver."""
 
 import math
-import time
 from typing import Any
 
 import torch
@@ -25,8 +24,7 @@ from ..operators._sparse import Sparse
 from ..schedules._base import Schedule, check_schedule
 from .custom_op import run_as_one_operation
 from .reports import Watcher, warn_of_failures
-from .settling import settle
-from .stages import run_to_end
+from .routes import solve_lowered
 
 # By default an item may take as many epochs as visit this many entries of A, within these limits.
 _DEFAULT_WORK, _FEWEST_EPOCHS, _MOST_EPOCHS = 2e10, 5_000, 2_000_000
@@ -118,14 +116,13 @@ def run_solver(
                 outcome, settled = run_as_one_operation(packed, point, options, seed)
             else:
                 try:
-                    began = time.monotonic()
-                    outcome = run_to_end(saddle, packed, point, options, int(seed), watcher, callback is not None)
+                    is_watched = callback is not None
+                    outcome, settled = solve_lowered(saddle, packed, point, options, int(seed), watcher, is_watched)
                 finally:
                     if watcher is not None:
                         watcher.close()
                 if warns and not outcome.has_converged:
                     warn_of_failures(saddle, outcome, tol)
-                settled = outcome if outcome.is_exact else settle(saddle, packed, outcome, options, int(seed), began)
         exact = (x, y) = outcome[:2]
         if options.wants_gradient:
             exact = (x, y) = attach(saddle, packed, settled, options)

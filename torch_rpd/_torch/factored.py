@@ -1,8 +1,8 @@
 """Douglas-Rachford steps for a whole batch as matrix products, with any penalty for the price of one factor.
 
-The problem is split as min ½xᵀPx + qᵀx + f(Cx) subject to Ex = b. With x = x₀ + Va and rows that are scaled to length 1
-in the norm of P⁻¹, it becomes min ½·Σ μ·a² + gᵀa + f̃(Ba), where BᵀB = diag(λ) and μ + λ = 1. For a penalty ρ, which may
-differ by item and by step, and a relaxation α, a step from the state s is
+The problem is split as min ½xᵀPx + qᵀx + f(Cx) subject to Ex = b. With x = x₀ + Va and rows that are scaled to about
+length 1 in the norm of P⁻¹, it becomes min ½·Σ μ·a² + gᵀa + f̃(Ba), where BᵀB = diag(λ) and μ + λ = 1. For a penalty ρ,
+which may differ by item and by step, and a relaxation α, a step from the state s is
 
     z = prox of f̃/ρ at s,   y = ρ(s − z),   a = (Bᵀ(ρz − y) − g)/(μ + ρλ),   s⁺ = s + α(Ba − z).
 """
@@ -30,8 +30,8 @@ from ..operators._stack import joined
 Ranges: TypeAlias = tuple[tuple[int, int], ...]
 # Beside rows of length 1, a smaller singular value or remainder of a row is rounding error.
 _DEPENDENT = 1e-10
-# Where P is singular, this multiple of CᵀC stands in for it, beside its trace, to give the rows their lengths.
-_STAND_IN = 1e-4
+# P can be singular, so the rows are measured against P plus a multiple of CᵀC with this share of its trace.
+_STAND_IN = 0.5
 # Equalities among other rows are eliminated only if they form so few runs.
 _MOST_RUNS = 8
 
@@ -76,7 +76,7 @@ class Matrices(NamedTuple):
 
     def in_order(self, of_rows: Tensor, of_equalities: Tensor) -> Tensor:
         """The entries that belong to the rows of A, (..., m)."""
-        parts = {}
+        parts = dict[int, Tensor]()
         for ranges, v in ((self.rows, of_rows), (self.equalities, of_equalities)):
             parts.update(
                 zip([start for start, _ in ranges], v.split([stop - start for start, stop in ranges] or 1, -1))
@@ -158,7 +158,9 @@ def split_of(saddle: Saddle, is_equality: np.ndarray | None = None) -> Split:
     curvatures: list[Value] = []
     slopes: list[Value] = []
     for part, start, stop in (columns := prox_part(saddle.h).parts(n)):
-        rest, curvature, slope = part, 0.0, 0.0
+        curvature: Value = 0.0
+        slope: Value = 0.0
+        rest = part
         if type(part) is Family:
             curvature, slope = part.curvature, part.right if part.is_smooth() else 0.0
             if not is_number(pull := product(curvature, part.kink), 0.0):
@@ -188,7 +190,7 @@ class Basis(NamedTuple):
     """Constants of the matrices, with their batch dimensions. x₀ is b·`inverse`, and B is diag(`scale`)·C·V.
 
     V is (n, r), B (k, r), `inverse` (equalities, n), `scale` (k,), and the eigenvalues μ and λ are (r,).
-    `is_regular` says that no direction within the equalities escapes both P and C. Such a one has μ = 1 and λ = 0.
+    `is_regular` says that no direction within the equalities escapes both P and C. The rest has no meaning otherwise.
     """
 
     V: Tensor
@@ -219,11 +221,9 @@ def _null_space(E: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _whitener(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """The upper triangle R with RᵀR = matrix, shifted by rounding; and whether it is safely definite."""
-    diagonal, eps = matrix.diagonal(0, -2, -1), torch.finfo(matrix.dtype).eps
-    shift = torch.where(diagonal > 0, 4 * matrix.shape[-1] ** 0.5 * eps * diagonal, 1.0)
-    R, failure = torch.linalg.cholesky_ex(matrix + shift.diag_embed(), upper=True)
-    return R, (failure == 0) & (R.diagonal(0, -2, -1).square() > 1e3 * shift).all(-1)
+    """The upper triangle R with RᵀR = matrix, and whether that is safely definite."""
+    R, failure = torch.linalg.cholesky_ex(matrix, upper=True)
+    return R, (failure == 0) & (R.diagonal(0, -2, -1).square() > _DEPENDENT * matrix.diagonal(0, -2, -1)).all(-1)
 
 
 def _over(rows: Tensor, R: Tensor) -> Tensor:
@@ -231,8 +231,8 @@ def _over(rows: Tensor, R: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def basis_of(matrices: Matrices, J: Term, weights: Tensor | None = None) -> Basis:
-    """In the dtype of the matrices, which should be float64. `J` gives the groups, and `weights` (k,) multiply ρ."""
+def basis_of(matrices: Matrices, J: Term) -> Basis:
+    """In the dtype of the matrices, which should be float64. `J` gives the groups."""
     C, E, Q, diagonal = matrices.C(), matrices.E(), matrices.Q, matrices.diagonal
     # The null space is found in variables of like size.
     own = diagonal if Q is None else diagonal + Q.diagonal(0, -2, -1)
@@ -254,7 +254,6 @@ def basis_of(matrices: Matrices, J: Term, weights: Tensor | None = None) -> Basi
         J, _over(C, _whitener(H + torch.where(share > 0, _STAND_IN * share, 1.0) * gram)[0]).square().sum(-1)
     )
     second = torch.where(second > 0, second, divide(1.0, share[..., 0], 1.0)).rsqrt()
-    second = second if weights is None else second * by_group(J, weights).sqrt()
     C = C * second.unsqueeze(-1)
     R, is_regular = _whitener(H + C.mT @ C)
     C = _over(C, R).nan_to_num(0.0, 0.0, 0.0)
@@ -277,8 +276,8 @@ def step(
 ) -> tuple[Tensor, Tensor]:
     """The next state and Ba − z, differentiably.
 
-    `change(r)` is the latter, for the a that minimises the quadratic plus ρ/2·‖Ba − r‖². `ratio` is the last penalty over
-    this step's, or None if they are the same.
+    `change(r)` is the latter, for the a that minimises the quadratic plus ρ/2·‖Ba − r‖². `ratio` is the last penalty
+    over this step's, or None if they are the same.
     """
     r = torch.lerp(z, s, -1.0 if ratio is None else -ratio)
     s, e = s if ratio is None else torch.lerp(r, z, 2.0), change(r)
@@ -349,11 +348,6 @@ class Reduced(NamedTuple):
             z = self.prox(s, rho)
             s = step(s, z, None, relaxation, change)[0]
         return s
-
-    def cold_state(self) -> Tensor:
-        """Ba at the minimiser without f, in the directions that have one."""
-        basis = self.basis
-        return times(-self.g / torch.where(basis.mu > _STAND_IN, basis.mu, 1.0), basis.B.mT)
 
 
 def equality_multipliers(split: Split, basis: Basis, x: Tensor, y: Tensor) -> Tensor:
