@@ -43,7 +43,7 @@ LEVELS = [
     "_implicit",
     "_unrolled",
     "_solver",
-    "layers estimators cvxpy distributed admm gaps",
+    "layers estimators cvxpy distributed admm gaps losses",
     "__init__ precompile",
 ]
 

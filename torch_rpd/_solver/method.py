@@ -14,6 +14,7 @@ from .._support.tensors import Start, count_items, shape_of
 from .._torch.backend import TorchBackend
 from .backend import Backend
 from .cpu import CpuBackend
+from .operator_form import head_start, stencil_run
 from .polish import Polisher
 from .run import Run
 
@@ -86,6 +87,9 @@ def begin_run(
     saddle: Saddle, packed: Packed | None, start: Start, options: Options, seed: int, is_dual: bool = False
 ) -> Run:
     """`packed` is given if the CPU kernels can take the problem. A fit's dual begins with steps by rows."""
+    if (run := stencil_run(saddle, start, options)) is not None:
+        return run
+    start, options = head_start(saddle, start, options)
     kernels = None if packed is None else CpuBackend(saddle, packed, options, seed)
     may_factor = packed is not None and packed.shift is None and not options.has_fixed_blocks
     method = choose_method(kernels, may_factor and not is_dual, options.prefers_factor)

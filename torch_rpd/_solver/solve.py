@@ -12,7 +12,7 @@ from .._problem.callbacks import Callback
 from .._problem.devices import lowered_and_checked
 from .._problem.measure import certify
 from .._problem.options import Options, checked_options
-from .._problem.packed import Packed, pack_with_quadratic, with_matrix
+from .._problem.packed import Packed, pack_with_quadratic
 from .._problem.problem import Problem, Saddle, check_problem
 from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_nan_items
 from .._support.checks import check_choice
@@ -23,6 +23,7 @@ from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ..schedules._base import Schedule, check_schedule
 from .custom_op import run_as_one_operation
+from .operator_form import operator_form
 from .reports import Watcher, warn_of_failures
 from .routes import solve_lowered
 
@@ -84,7 +85,7 @@ def run_solver(
     given = lowered_and_checked(problem, start)
     is_compiling = torch.compiler.is_compiling()
     (tol, backend, epochs) = options[:3]
-    saddle, is_opaque = with_matrix(given, options), is_compiling or is_transformed()
+    saddle, is_opaque = operator_form(problem, given, options), is_compiling or is_transformed()
     packed = pack_with_quadratic(saddle)
     if is_compiling and packed is None:
         others = start, generator, schedule, callback, progress, warns
