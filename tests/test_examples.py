@@ -78,8 +78,15 @@ def test_the_rules_of_sudoku_begin_to_be_learned(run_example):
 
 
 def test_training_through_the_route_lowers_the_regret_of_a_model_that_cannot_fit_the_costs(run_example):
-    two_stage, end_to_end = figures(run_example(EXAMPLES / "shortest_path.py"), "degree 6:")
-    assert 0 < end_to_end < two_stage
+    printed = run_example(EXAMPLES / "shortest_path.py")
+    for method in "ridge:", "smoothing:", "SPO+:", "Fenchel-Young:":
+        assert 0 < figures(printed, method)[0] < 0.9 * figures(printed, "two-stage:")[0]
+
+
+def test_a_network_with_a_projection_is_feasible_and_near_the_local_optimum(run_example):
+    printed = run_example(EXAMPLES / "hard_constraints.py")
+    projected, penalised, local = [figures(printed, label) for label in ("projection:", "penalty:", "SLSQP:")]
+    assert projected[1] < 1e-8 < 1e-3 < penalised[1] and projected[0] == pytest.approx(local[0], rel=0.05)
 
 
 def test_the_sparse_fit_is_certified_and_predicts_held_out_rows(run_example):
