@@ -51,9 +51,12 @@ def stencil_run(saddle: Saddle, start: Start, options: Options) -> Run | None:
 
 
 def head_start(saddle: Saddle, start: Start, options: Options) -> tuple[Start, Options]:
-    """For a grid that is written out as a matrix: from where stencils lead, the finish has little left to do."""
+    """For a grid that is written out as a matrix: from where stencils lead, the finish has little left to do.
+
+    With a norm for each point it is no closer there than from the factored steps' own iterates, and may give up.
+    """
     A = saddle.A
-    if not isinstance(A, DifferenceMatrix) or A.shape[1] <= _FEW_POINTS or start is not None:
+    if not isinstance(A, DifferenceMatrix) or A.shape[1] <= _FEW_POINTS or saddle.J.group > 1 or start is not None:
         return start, options
     if not options.ends_stalls or options.max_time < math.inf:
         return start, options  # a caller's limit is for the whole run
