@@ -20,6 +20,19 @@ from ._sparse import Sparse
 _MOST_DENSE_ENTRIES = 2**24
 
 
+def repeats_of(blocks: Blocks) -> list[tuple[int, int]]:
+    """For each block, the one that it stands for, and how many stand for that one.
+
+    Empty blocks are further draws of the next block that has rows. They count in p, so a block with r draws has the
+    probability r/p. Its dual step is r times as long, and it extrapolates x by q/r.
+    """
+    found: list[tuple[int, int]] = []
+    for index, size in enumerate(blocks.sizes()):
+        if size or index == blocks.number - 1:
+            found += [(index, index + 1 - len(found))] * (index + 1 - len(found))
+    return found
+
+
 def joined(parts: list[Tensor], item_dims: int) -> Tensor:
     """Concatenate along the first of the last `item_dims` dimensions, and broadcast those before them."""
     batch: Shape = join_batches({f"part {i}": tuple(v.shape[:-item_dims]) for i, v in enumerate(parts)})
