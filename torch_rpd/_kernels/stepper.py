@@ -11,22 +11,35 @@ from .._formulas.pieces import Piece
 from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
 from .._support.modes import is_forward_mode, is_transformed, outside_the_graph
+from .._support.replayed import replayed
 from .._support.state import State
 from .._support.tensors import count_items, flatten_batch
 from ..operators._sparse import Sparse
 from . import masked
-from .plain import Steps, iterate, segments
+from .plain import Steps, iterate
 from .program import Layout, Program
-from .replayed import replayed
 from .reverse import advance
 
 # A step moves x by about 1/p of its distance to the solution, which float32 cannot resolve for large p.
 _MOST_BLOCKS_IN_FLOAT32 = 512
+# A replay that keeps fewer bytes than this is not worth shortening.
+_SMALL_TAPE = 2**20
+_CHANGED = (
+    "a tensor of the problem or of the start has been modified by an inplace operation, or replaced, between forward "
+    "and backward. Call backward first, or make a new function or operator for each call; their methods must not be "
+    "random"
+)
 
 
 def checkpoint_interval(steps: int) -> int:
     """Checkpoints and the tape between two of them then both grow as the square root of the steps."""
     return int(1.5 * math.sqrt(steps)) + 1
+
+
+def _replay_length(state: State, step_bytes: int, every: int) -> int:
+    """The interval with the least memory if a step keeps this much. `every` is that for half a state."""
+    state_bytes, step_bytes = sum([v.numel() * v.element_size() for v in state]), max(step_bytes, 1)
+    return max(int(every * math.sqrt(state_bytes / step_bytes / 2)), _SMALL_TAPE // step_bytes, 1)
 
 
 class Stepper:
@@ -37,6 +50,8 @@ class Stepper:
         is_wide = saddle.blocks.number > _MOST_BLOCKS_IN_FLOAT32 and not saddle.prototype.is_mps
         self.tables: list[tuple[Tensor, tuple[Piece, ...]]] = []
         self.prototype = saddle.prototype
+        # In steps through a user's code. The first is replayed alone, which shows how much a step keeps.
+        self.longest_replay = 1
         packed = pack_problem(saddle)
         if packed is not None:
             self.prototype = saddle.prototype.double() if is_wide else saddle.prototype
@@ -117,9 +132,12 @@ class Stepper:
         if not every or not torch.is_grad_enabled() or is_transformed() or is_forward_mode():
             state = take_steps(state, range(count))
         else:
-            held = [*self.saddle.tensors(), steps.row_steps, steps.table]
-            for span in segments(count, every):
-                state = replayed(functools.partial(take_steps, span=span), state, held)
+            held, first = [*self.saddle.tensors(), steps.row_steps, steps.table], 0
+            while first < count:
+                span = range(first, min(first + min(every, self.longest_replay), count))
+                take = functools.partial(take_steps, state, span)
+                state, size = replayed(take, take, lambda end: [end.x, end.y], [*state, *held], _CHANGED)
+                self.longest_replay, first = _replay_length(state, size // len(span), every), span.stop
         images, *later = list(seen.values()) or [self.prototype]
         for newer in later:
             images = torch.where(newer.isnan(), images, newer)

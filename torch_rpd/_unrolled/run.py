@@ -19,6 +19,7 @@ from .._support.tensors import count_items
 from ..schedules._base import Plan
 from .adaptive import adaptive_draws
 from .metric import in_grid_metric
+from .networks import LearnedSteps
 
 # The order is drawn in chunks of whole epochs and about this many steps, so that memory stays flat in a long run.
 _CHUNK = 2**15
@@ -56,6 +57,7 @@ class Unrolling:
         self.taken = 0
         self.weight: Tensor | None = None
         self.adaptive = adaptive_draws(plan, seed, total, self.chunk, self.stepper) if sampling == "adaptive" else None
+        self.learned = None if self.stepper.tables else LearnedSteps.of(plan.saddle, total, sampling)
 
     def start(self, x: Tensor | None, y: Tensor | None) -> State:
         return self.stepper.state_at(*self.plan.start(x, y), self.averaged)
@@ -63,6 +65,10 @@ class Unrolling:
     def output(self, state: State) -> tuple[Tensor, Tensor]:
         """The last or the averaged x and y after the steps taken so far."""
         return _output(state, self.weight)
+
+    def judged(self, solution: Solution) -> Solution:
+        """The output as a `Solution`, with the fixed-point residual if the problem has no objective."""
+        return solution if self.learned is None else self.learned.judged(solution)
 
     def advance(self, state: State, stop: int, reporter: "Reporter | None" = None) -> State:
         """Go on from `state` until `stop` steps have been taken in all."""
@@ -94,10 +100,19 @@ class Unrolling:
         lags = weights[:-1] if self.averaged else self.stepper.prototype
         sets = None if adaptive is None else adaptive.sets
         steps = Steps(order, plan.row_steps, table, plan.steps_per_row, first % plan.steps_per_row, lags, sets=sets)
+        self.weight = weights[-1] if self.averaged else None
+        if self.learned is not None:
+            # A network may draw numbers and update its state, so a callback sees the steps themselves.
+            for epoch in _cuts(first, first + order.shape[0], self.blocks):
+                for begin, end in _cuts(*epoch, None if reporter is None else reporter.every):
+                    part = _part(steps, begin - first, end - first)
+                    state = self.learned.advance(self.stepper, state, part, begin)
+                    if reporter is not None:
+                        reporter.report(self, state, part, end, weights[end - first] if self.averaged else None)
+            return state
         if reporter is not None:
             reporter.replay(self, state, steps, first, weights)
         state, images = self.stepper.advance_with_images(state, steps, every)
-        self.weight = weights[-1] if self.averaged else None
         if adaptive is not None:
             adaptive.record(images)
         return state
@@ -125,7 +140,7 @@ class Unrolling:
     def _bytes_for_gradient(self, state: State) -> int:
         item = sum([part.shape[-1] for part in state]) * state.x.element_size()
         items, stretch = count_items(self.plan.saddle.batch), min(self.chunk, self.plan.span or self.chunk)
-        every = checkpoint_interval(self.total)
+        every = checkpoint_interval(self.total) if self.learned is None else 1
         checkpoints = self.total // every + 3 * (self.total // stretch)
         if self.adaptive is not None:
             item += (self.blocks + state.y.shape[-1]) * state.x.element_size()
@@ -142,6 +157,16 @@ def _sliced(order: Tensor, start: int, count: int) -> Tensor:
         return order[start : start + count]
 
 
+def _part(steps: Steps, begin: int, end: int) -> Steps:
+    low, high = (steps.offset + begin) // steps.steps_per_row, (steps.offset + end - 1) // steps.steps_per_row
+    return steps._replace(
+        order=_sliced(steps.order, begin, end - begin),
+        table=steps.table[..., low : high + 1, :],
+        offset=(steps.offset + begin) % steps.steps_per_row,
+        lags=steps.lags[begin:end],
+    )
+
+
 class Reporter:
     """Calls a callback. It takes each stretch of steps a second time, in pieces, so that it cannot change a result."""
 
@@ -152,21 +177,19 @@ class Reporter:
     @torch.no_grad()
     def replay(self, run: Unrolling, state: State, steps: Steps, origin: int, weights: Tensor) -> None:
         for first, last in _cuts(origin, origin + steps.order.shape[0], self.every):
-            begin, end = first - origin, last - origin
-            low, high = (steps.offset + begin) // steps.steps_per_row, (steps.offset + end - 1) // steps.steps_per_row
-            part = steps._replace(
-                order=_sliced(steps.order, begin, end - begin),
-                table=steps.table[..., low : high + 1, :],
-                offset=(steps.offset + begin) % steps.steps_per_row,
-                lags=steps.lags[begin:end],
-            )
+            part = _part(steps, first - origin, last - origin)
             state = run.stepper.advance(state, part)
-            if last % self.every == 0 or last == run.total:
-                epoch, p = last / run.blocks, run.blocks
-                solution = Solution(self.saddle, *_output(state, weights[end] if run.averaged else None), epoch)
-                tau, eta = part.table[..., -1, :1] * steps.row_steps, part.table[..., -1, 1].detach()
-                length = None if steps.sets is None else steps.sets[..., LENGTH]
-                balance, share = (eta / p, None) if length is None else (eta / length, length / p)
-                self.callback(Progress(last, epoch, solution, tau, eta, balance, share))
-            if last == run.total:
-                finish(self.callback)
+            self.report(run, state, part, last, weights[last - origin] if run.averaged else None)
+
+    @torch.no_grad()
+    def report(self, run: Unrolling, state: State, steps: Steps, taken: int, weight: Tensor | None) -> None:
+        """If a report is due after `steps`, which led to `state`."""
+        if taken % self.every == 0 or taken == run.total:
+            epoch, p = taken / run.blocks, run.blocks
+            solution = run.judged(Solution(self.saddle, *_output(state, weight), epoch))
+            tau, eta = steps.table[..., -1, :1] * steps.row_steps, steps.table[..., -1, 1].detach()
+            length = None if steps.sets is None else steps.sets[..., LENGTH]
+            balance, share = (eta / p, None) if length is None else (eta / length, length / p)
+            self.callback(Progress(taken, epoch, solution, tau, eta, balance, share))
+        if taken == run.total:
+            finish(self.callback)

@@ -1,5 +1,8 @@
 """A user's function, known only by its value and its prox."""
 
+import gc
+import warnings
+import weakref
 from typing import Protocol
 
 import torch
@@ -29,12 +32,53 @@ def tensors_in(owner: object) -> list[Tensor]:
     return found
 
 
+# The modules of users' functions that have been looked for.
+_LOOKED_FOR: weakref.WeakSet[torch.nn.Module] = weakref.WeakSet()
+
+
+def _known_parameters(own: list[torch.nn.Module]) -> set[int]:
+    """The ids of those that an optimizer has, or a module outside `own`. A module does not know its parents."""
+    inside, known = {id(part) for module in own for part in module.modules()}, set[int]()
+    for other in gc.get_objects():
+        # isinstance would wake lazy proxies, and an object may not be fully built yet.
+        if issubclass(type(other), torch.optim.Optimizer):
+            known.update(id(v) for group in vars(other).get("param_groups", ()) for v in group["params"])
+        elif issubclass(type(other), torch.nn.Module) and id(other) not in inside and "_modules" in vars(other):
+            known.update(map(id, other.parameters()))
+    return known
+
+
+def _warn_of_hidden_parameters(function: object) -> None:
+    """Once for each module that the function holds, since the search visits every object."""
+    held: list[object] = []
+    for name, value in vars(function).items():
+        if name != "_modules":
+            held += (
+                value.values() if isinstance(value, dict) else value if isinstance(value, (list, tuple)) else [value]
+            )
+    modules = [module for module in held if isinstance(module, torch.nn.Module) and module not in _LOOKED_FOR]
+    trained = {id(v) for module in modules for v in module.parameters() if v.requires_grad}
+    if not trained:
+        return
+    _LOOKED_FOR.update(modules)
+    if trained - _known_parameters(modules):
+        name = type(function).__name__
+        warnings.warn(
+            f"{name} holds an nn.Module whose parameters belong to no model and no optimizer, so they are "
+            f"never trained or saved. Use functions.LearnedProx(module), or declare class {name}(Function, "
+            "nn.Module) with its modules as attributes or in an nn.ModuleList, and make it an attribute of your model",
+            stacklevel=2,
+        )
+
+
 class UserTerm(Term):
     """`function` on `size` entries. If it is separable, this term may stand for the entries start..stop alone."""
 
     def __init__(self, function: Proximable, size: int, start: int = 0, stop: int | None = None) -> None:
         self.function, self.size, self.start, self.stop = function, size, start, size if stop is None else stop
         self.group = 1 if function.separable else max(size, 1)
+        if stop is None and torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            _warn_of_hidden_parameters(function)
 
     def _prox(self, v: Tensor, step: Tensor) -> Tensor:
         if not self.function.separable:
