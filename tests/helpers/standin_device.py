@@ -44,6 +44,7 @@ class OnDevice(torch.Tensor):
     def __new__(cls, host):
         if host.dtype == torch.float64 and not StandIn.active.has_float64:
             raise TypeError("this device has no float64")
+        host = host if host.layout == torch.strided else host.to_dense()  # as cvxpylayers' own matrices
         layout = {"strides": host.stride(), "storage_offset": host.storage_offset()}
         tensor = torch.Tensor._make_wrapper_subclass(cls, host.shape, **layout, dtype=host.dtype, device=DEVICE)
         tensor.host = host

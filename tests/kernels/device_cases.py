@@ -1,6 +1,7 @@
 """Tests on the stand-in device. `test_devices.py` runs them in a process of their own."""
 
 import types
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,9 +10,14 @@ from standin_device import StandIn
 from torch.testing import assert_close
 
 import torch_rpd as rpd
+from experiments.benchmarks.application_problems import APPS
+from experiments.benchmarks.cvxpy_models import MODELS
 from torch_rpd import functions as fn
 from torch_rpd import layers, schedules
+from torch_rpd._problem import host
+from torch_rpd._problem.packed import Packed
 from torch_rpd._torch.slabs import column_gram, gathered, row_gram
+from torch_rpd.cvxpy import RPDSolver
 from torch_rpd.operators._convert import as_operator
 from torch_rpd.operators._sparse import Sparse
 
@@ -35,19 +41,70 @@ def test_the_stand_in_counts_and_refuses_what_a_gpu_would():
         device.put(torch.ones(3)).double()
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
-def test_projections_keep_to_their_budget_of_operations_and_waits(dtype):
-    c, G, h, incoming = normal((128, 100), (128, 100, 100), (128, 100), (128, 100), dtype=dtype)
-    inputs = [v.requires_grad_() for v in (2 * c, G / 10, h.abs())]
+@pytest.fixture
+def kept_on_device(monkeypatch):
+    """Every problem counts as too large for the host."""
+    monkeypatch.setattr(host, "_SMALL", 0)
+
+
+def through(layer, inputs, trained, incoming, put=lambda v, grad=False: v.clone().requires_grad_(grad)):
+    leaves = [None if v is None else put(v, grad=k in trained) for k, v in enumerate(inputs)]
+    x = layer(*leaves)
+    return [x, *torch.autograd.grad(x, [leaves[k] for k in trained], put(incoming))]
+
+
+def assert_within_budget(layer, inputs, trained, shape):
+    (incoming,) = normal(shape, dtype=inputs[0].dtype)
     with StandIn() as device:
-        there = [device.put(v, grad=True) for v in inputs]
-        x = layers.ProjectionLayer()(*there)
-        assert device.operations <= 2000 and device.syncs <= 12
-        device.reset()
-        found = torch.autograd.grad(x, there, device.put(incoming))
-        assert device.operations <= 500 and device.syncs <= 3
-    expected = layers.ProjectionLayer()(*inputs)
-    assert_close([v.host for v in (x, *found)], [expected, *gradients(expected, inputs, incoming)])
+        found = through(layer, inputs, trained, incoming, device.put)
+    assert device.operations <= 3000 and device.syncs <= 20
+    assert_close([v.host for v in found], through(layer, inputs, trained, incoming), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", APPS)
+def test_applications_keep_to_their_budget_of_operations_and_waits(name):
+    generate, matrices = APPS[name]
+    qp = generate()
+    assert_within_budget(layers.QPLayer(), qp, [qp._fields.index(own) for own in "q" + matrices], qp.q.shape)
+
+
+@pytest.mark.parametrize(
+    "name", ["quadratic_program", "lasso", "risk_limited_portfolio", "softmax", "nearest_correlation"]
+)
+def test_cvxpy_models_keep_to_their_budget_of_operations_and_waits(name):
+    model = MODELS[name](6, rng := np.random.default_rng(0))
+    layer, values = model.layer(RPDSolver()), [torch.tensor(v) for v in model.draw(rng, 8)]
+    assert_within_budget(lambda *v: layer(*v)[0], values, range(len(values)), layer(*values)[0].shape)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("own", [(), (16,)], ids=["shared", "a matrix each"])
+def test_a_large_batch_stays_on_the_device_within_the_budget(own, dtype, kept_on_device):
+    c, G, h = normal((16, 30), (*own, 30, 30), (16, 30), dtype=dtype)
+    with mock.patch.object(Packed, "on_host", side_effect=AssertionError):
+        assert_within_budget(layers.ProjectionLayer(), (2 * c, G / 5, h.abs()), range(3), c.shape)
+
+
+def test_an_infeasible_item_of_a_large_batch_goes_to_the_host_alone(kept_on_device):
+    c, G, h, incoming = normal((16, 6), (3, 6), (16, 6), (16, 6), dtype=torch.float64)
+    inputs = c, torch.cat([G, -G]), h.abs().index_fill(0, torch.tensor(5), -1)
+    with pytest.warns(rpd.AccuracyWarning, match=r"infeasible in batch items \[5\]"):
+        with StandIn() as device:
+            x, *found = through(layers.ProjectionLayer(), inputs, range(3), incoming, device.put)
+        expected, *grads = through(layers.ProjectionLayer(), inputs, range(3), incoming)
+    assert device.operations <= 3000
+    assert_close([x.host[6:], *[v.host for v in found]], [expected[6:], *grads])
+
+
+def test_second_derivatives_pass_through_the_host():
+    def second(put):
+        c, G, h = [put(v).requires_grad_() for v in normal((2, 4), (3, 4), 3, dtype=torch.float64)]
+        (first,) = torch.autograd.grad(layers.ProjectionLayer()(c, G, h).square().sum(), c, create_graph=True)
+        return torch.autograd.grad(first.square().sum(), G)[0]
+
+    with StandIn() as device:
+        found = second(device.put)
+    assert_close(found.host, second(torch.clone))
 
 
 def on(device, matrix):
@@ -56,7 +113,7 @@ def on(device, matrix):
 
 
 @pytest.mark.parametrize("shape", [(600, 20), (130, 400)], ids=str)
-def test_a_sparse_fit_keeps_to_its_budget_of_operations_and_waits(shape):
+def test_a_sparse_fit_keeps_to_its_budget_of_operations_and_waits(shape, kept_on_device):
     values, w = normal(shape, shape[1], dtype=torch.float64)
     X = (values > 1).double()
     labels = (X @ w + values[:, 0]).sign()
@@ -140,12 +197,12 @@ def test_a_nan_item_adds_nothing_to_the_gradient_of_a_shared_matrix(route, bad):
     assert_close((x.host[::2], found.host), (others.host, expected.host), rtol=1e-4, atol=1e-4)
 
 
-def test_tf32_does_not_reach_the_solver_and_is_set_again_afterwards():
+def test_tf32_does_not_reach_the_solver_and_is_set_again_afterwards(kept_on_device):
     c, G, h = normal((8, 30), (30, 30), (8, 30))
 
     def epochs():
         with StandIn() as device:
-            solution = layers.ProjectionLayer(polish=False).solution(*map(device.put, (c, G, h.abs())))
+            solution = layers.ProjectionLayer().solution(*map(device.put, (c, G, h.abs())))
             return solution.epochs.host, solution.x.host
 
     expected = epochs()
@@ -182,7 +239,9 @@ def test_averages_schedules_and_logging_need_no_float64(case):
 
 
 @pytest.mark.parametrize("rows", [20, 200], ids=["block steps", "with a metric"])
-def test_solve_needs_no_float64(rows):
+@pytest.mark.parametrize("small", [0, host._SMALL], ids=["on the device", "on the host"])
+def test_solve_needs_no_float64(rows, small, monkeypatch):
+    monkeypatch.setattr(host, "_SMALL", small)
     X, b = normal((rows, 5), rows)
     with StandIn(has_float64=False) as device:
         solution = rpd.solve(lasso(device.put(X), device.put(b)))

@@ -19,7 +19,7 @@ from .._problem.problem import Saddle
 from .._problem.solution import Outcome
 from .._support.internals import has_active_transforms, plain_apply
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
-from .._support.tensors import as_rows, download, to_numpy, upload
+from .._support.tensors import as_rows, to_numpy, upload
 from .._torch.linearised import Point, fixed_point_map
 from .corrections import corrected
 from .gradients import gradients
@@ -75,12 +75,9 @@ def _batch_gradients(
 def _host_gradients(
     rule: Rule, needs: tuple[bool, ...], grads: Sequence[Tensor | None], saved: Sequence[Any]
 ) -> list[Tensor | None]:
-    (usable, certificate, x, y, *values), dtype = saved, saved[2].dtype
-    packed = rule.packed(values).on_host()
-    usable, *others = download([usable if usable is None else usable.to(dtype), certificate, x, y, *grads])
-    own = (usable if usable is None else usable > 0, *others[:3], *packed.values())
-    found = _gradients(dataclasses.replace(rule, source=packed), needs, others[3:], own)
-    return [grad if grad is None else upload(grad, x.device) for grad in found]
+    packed, others = rule.packed(saved[4:]).on_host(*saved[:4], *grads)
+    found = _gradients(dataclasses.replace(rule, source=packed), needs, others[4:], (*others[:4], *packed.values()))
+    return [grad if grad is None else upload(grad, saved[2].device) for grad in found]
 
 
 def _transformed_gradients(

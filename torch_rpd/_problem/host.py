@@ -76,10 +76,16 @@ def host_problem(packed: Packed) -> HostProblem:
     )
 
 
-def is_small(packed: Packed) -> bool:
-    """Whether the CPU would finish before a device had launched its few thousand operations."""
-    entries = packed.A.values.numel() // max(math.prod(packed.A.batch_shape), 1) + sum(packed.A.shape)
-    return entries * math.prod(packed.batch) <= _SMALL * (_SPARSE_FACTOR if isinstance(packed.A, Sparse) else 1)
+def is_small(packed: Packed, counts_zeros: bool = False) -> bool:
+    """Whether the CPU would finish before a device had launched its few thousand operations. Counting zeros waits."""
+    A, items = packed.A, math.prod(packed.batch)
+    each = items / max(math.prod(A.batch_shape), 1)
+    entries, lines = each * A.values.numel(), items * sum(A.shape)
+    if entries + lines <= _SMALL or not (isinstance(A, Sparse) or counts_zeros):
+        return entries + lines <= _SMALL
+    nonzeros = entries if isinstance(A, Sparse) else each * int(A.values.count_nonzero())
+    is_sparse = isinstance(A, Sparse) or _SPARSE_FACTOR * nonzeros <= entries
+    return is_sparse and nonzeros + lines <= _SMALL * _SPARSE_FACTOR
 
 
 def has_constraints(packed: Packed) -> bool:

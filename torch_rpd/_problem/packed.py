@@ -1,14 +1,24 @@
 """The one packed form of a problem with a matrix and built-in functions. Kernels, custom ops and backward take it."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._formulas.blocks import Blocks
 from .._formulas.pieces import Param
-from .._support.tensors import Shape, Value, count_items, download, flatten_batch, is_readable, like, to_float64
+from .._support.tensors import (
+    Shape,
+    Value,
+    count_items,
+    download,
+    flatten_batch,
+    is_readable,
+    like,
+    to_float64,
+    widest_dtype,
+)
 from ..functions._terms.packed import PackedTerm, as_integers, as_pieces, pack
 from ..functions._terms.smooth import QuadraticForm, Smooth
 from ..operators._dense import Dense
@@ -117,11 +127,16 @@ class Packed(NamedTuple):
         """Of a `flattened` problem."""
         return self.with_values_of((len(index),), lambda value, _: value.index_select(0, index))
 
-    def on_host(self) -> "Packed":
-        """A constant, after one wait for the device, and one for each pattern that it holds."""
-        structure, found = self.structure(), download(values := self.values())
-        patterns = [part if part is None else part.cpu() for part in structure[4:]]  # type: ignore[attr-defined]
-        return Structure._make([*structure[:4], *patterns]).packed(_mapped(values, lambda _, k: found[k]))
+    def on_host(self, *others: Tensor | None) -> tuple["Packed", list[Any]]:
+        """A constant copy, and copies of these tensors, after one wait for the device."""
+        structure, values, wide = self.structure(), self.values(), widest_dtype(self.A.values)
+        patterns: list[Any] = list(structure[4:])
+        # They travel among the floats, which must hold them exactly.
+        away = [p if p is None or p.is_cpu else p.to(wide) if wide == torch.float64 else p.cpu() for p in patterns]
+        found = download([*values, *away, *others])
+        patterns = [p if p is None else own.to(p.dtype) for p, own in zip(patterns, found[len(values) :])]
+        packed = Structure._make([*structure[:4], *patterns]).packed(_mapped(values, lambda _, k: found[k]))
+        return packed, found[len(values) + len(patterns) :]
 
     def saddle(self) -> Saddle:
         prototype = torch.empty(0, dtype=self.A.values.dtype, device=self.A.values.device)

@@ -62,7 +62,7 @@ def fewest_for_products(packed: Packed, options: Options) -> int:
         is_shared = all([count_items(shape_of(v)[:-1]) == 1 for v in curvatures])
         fewest *= is_shared and packed.h.is_family() and packed.J.is_family()
     elif options.backend == "auto":
-        fewest = 0 if is_small(packed) else max(count // 8, 1)
+        fewest = 0 if is_small(packed, counts_zeros=True) else max(count // 8, 1)
     return fewest if fewest and has_constraints(packed) else 0
 
 

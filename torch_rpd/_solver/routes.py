@@ -14,7 +14,7 @@ from .._problem.options import Options
 from .._problem.packed import Packed
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Verdict
-from .._support.tensors import Start, download, flatten_batch, upload
+from .._support.tensors import Start, flatten_batch, upload
 from .batch import Attempt, attempt_batch
 from .method import fewest_for_products
 from .settling import settle
@@ -34,9 +34,8 @@ def _both(outcomes: Outcomes, change: Callable[[Outcome], Outcome]) -> Outcomes:
 
 
 def _on_host(saddle: Saddle, packed: Packed, start: Start, options: Options, seed: int, watch: Any) -> Outcomes:
-    packed, has_nan = packed.on_host(), saddle.nan_items()
-    x, y, has_nan = download([*(start or (None, None)), has_nan if has_nan is None else has_nan.to(saddle.dtype)])
-    own = packed.saddle()._replace(has_nan=() if has_nan is None else (("", has_nan > 0),))
+    packed, (x, y, has_nan) = packed.on_host(*(start or (None, None)), saddle.nan_items())
+    own = packed.saddle()._replace(has_nan=() if has_nan is None else (("", has_nan),))
     outcomes = solve_lowered(own, packed, start and (x, y), options, seed, watch)
     return _both(outcomes, lambda outcome: _uploaded(outcome, saddle.device))
 
