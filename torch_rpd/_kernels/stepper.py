@@ -22,8 +22,8 @@ from .reverse import advance
 
 # A step moves x by about 1/p of its distance to the solution, which float32 cannot resolve for large p.
 _MOST_BLOCKS_IN_FLOAT32 = 512
-# A replay that keeps fewer bytes than this is not worth shortening.
-_SMALL_TAPE = 2**20
+# For steps that keep fewer bytes than this, shorter replays are not worth their calls.
+_LIGHT_STEP = 2**16
 _CHANGED = (
     "a tensor of the problem or of the start has been modified by an inplace operation, or replaced, between forward "
     "and backward. Call backward first, or make a new function or operator for each call; their methods must not be "
@@ -38,8 +38,9 @@ def checkpoint_interval(steps: int) -> int:
 
 def _replay_length(state: State, step_bytes: int, every: int) -> int:
     """The interval with the least memory if a step keeps this much. `every` is that for half a state."""
-    state_bytes, step_bytes = sum([v.numel() * v.element_size() for v in state]), max(step_bytes, 1)
-    return max(int(every * math.sqrt(state_bytes / step_bytes / 2)), _SMALL_TAPE // step_bytes, 1)
+    if step_bytes < _LIGHT_STEP:
+        return every
+    return max(int(every * math.sqrt(sum([v.numel() * v.element_size() for v in state]) / step_bytes / 2)), 1)
 
 
 class Stepper:
