@@ -18,7 +18,8 @@ from torch_rpd.functions._terms.packed import PackedTerm
 
 KINDS = ["FAMILY", "QUADRATIC", "LOGISTIC", "POISSON", "SOFTMAX", "SIMPLEX", "ENTROPY_SIMPLEX", "BALL"]
 CONES = {"SECOND_ORDER_CONE": 4, "EXPONENTIAL_CONE": 3, "POWER_CONE": 3, "PSD_CONE": 6}
-KINDS += CONES
+ENTROPIES = ["KULLBACK_LEIBLER", "ENTROPY"]
+KINDS += [*CONES, *ENTROPIES]
 GROUP, SIZE = 4, 96
 
 
@@ -58,7 +59,7 @@ def roots(c, goal):
 def draw(name, wrappers, rng, ties=False, start=0):
     """A piece, its table and its (point, gradient, step). With `ties`, dyadic numbers make exact ties common."""
     kind = [cls.kernel for cls in base.KINDS].index("family" if name == "QUADRATIC" else name.lower())
-    group = CONES.get(name, GROUP) if name in KINDS[4:] else 1
+    group = CONES.get(name, GROUP) if name in KINDS[4 : -len(ENTROPIES)] else 1
 
     def real():
         return rng.integers(-1, 2, SIZE).astype(float) if ties else rng.normal(size=SIZE)
@@ -76,6 +77,7 @@ def draw(name, wrappers, rng, ties=False, start=0):
         "QUADRATIC": [slope, slope, per_group([0.0, 1.0]), np.full(SIZE, -np.inf), np.full(SIZE, np.inf), real()],
         "LOGISTIC": [rng.choice([-1.0, 1.0], SIZE), positive],
         "POISSON": [rng.integers(0, 4, SIZE), positive],
+        "KULLBACK_LEIBLER": [rng.integers(0, 4, SIZE), abs(real()), positive],
         "SOFTMAX": [np.eye(GROUP)[rng.integers(0, GROUP, SIZE // GROUP)].ravel(), positive],
         "BALL": [per_group([0.0, 1.0, 2.0]), real()],
     }.get(name, [positive])

@@ -119,6 +119,10 @@ def huber(v, c, delta, w):
     return w * delta**2 * huber_loss((v - c) / delta, torch.zeros_like(v), reduction="none")
 
 
+def kullback_leibler(v, b, c, w):
+    return torch.where(v + c < 0, inf, w * (v + c - b + torch.xlogy(b, b / (v + c))))
+
+
 def together(*terms):
     return sum(term.sum(-1, True) for term in terms)
 
@@ -150,6 +154,12 @@ CASES = {
         w=WEIGHT,
     ),
     "Poisson": case(lambda b, w: fn.Poisson(b, w), lambda v, b, w: w * (v.exp() - b * v), b=WEIGHT.flip(0), w=WEIGHT),
+    "KullbackLeibler": case(
+        lambda b, c, w: fn.KullbackLeibler(b, c, w), kullback_leibler, b=WEIGHT.flip(0), c=CENTER.abs(), w=WEIGHT
+    ),
+    "NegativeEntropy": case(
+        lambda w: fn.NegativeEntropy(w), lambda v, w: torch.where(v < 0, inf, w * torch.xlogy(v, v)), w=WEIGHT
+    ),
     "CrossEntropy": case(lambda w: fn.CrossEntropy(CLASSES, w), softmax_loss, w=PAIR),
     "Simplex": case(fn.Simplex, lambda v, total: simplex(v[:, None], total), total=ONE),
     "Simplex, groups": case(lambda s: fn.Simplex(s, group_size=3), lambda v, s: simplex(triples(v), s), s=PAIR),

@@ -1,5 +1,6 @@
 """The problem as a user states it, and as the algorithm sees it."""
 
+import itertools
 import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
@@ -74,16 +75,29 @@ def indivisible_blocks(term: Term, size: int) -> Blocks:
     return Blocks(((runs[0][0], size // runs[0][0]),) if is_even else tuple(runs))
 
 
+def cuts_a_group(blocks: Blocks, term: Term, size: int) -> bool:
+    edges = [0, *itertools.accumulate(blocks.sizes())]
+    parts = [(part.group, start, stop) for part, start, stop in term.parts(size) if part.group > 1]
+    return any([(edge - start) % group for group, start, stop in parts for edge in edges if start < edge < stop])
+
+
+def part_blocks(A: Operator, h: Term) -> Blocks | None:
+    """None unless A is a stack. A further draw also takes a prox of h, which pays only if that is built in."""
+    sizes = A._part_sizes(can_pack(h, A.shape[1]))
+    return None if sizes is None else Blocks.of(sizes or [0])
+
+
 class Problem:
     """min h(x) + f(Ax), over x of shape (..., n).
 
     `A` is a dense tensor (..., m, n), a torch or SciPy sparse matrix, a NumPy array or an `Operator`. `blocks` cuts the
-    rows: a count, a list of sizes, or None to choose. Leading dimensions of A and of the functions' tensors broadcast.
-    Tensors are held by reference, so a problem follows its parameters as they are trained.
+    rows: a count, a list of sizes, "parts" for the operators of a `Stack`, or None to choose. Leading dimensions of A
+    and of the functions' tensors broadcast. Tensors are held by reference, so a problem follows its parameters as they
+    are trained.
     """
 
     def __init__(
-        self, A: Any, f: Function, h: Function | None = None, *, blocks: int | Sequence[int] | None = None
+        self, A: Any, f: Function, h: Function | None = None, *, blocks: int | Sequence[int] | str | None = None
     ) -> None:
         check_function("f", f)
         if h is not None:
@@ -93,7 +107,7 @@ class Problem:
         (m, n), (prototype, _) = operator.shape, self._model()
         of_f, of_h = _batch_of("f", f, m, "rows", prototype), _batch_of("h", self._h, n, "columns", prototype)
         self._set_batch(join_batches({"A": operator.batch_shape, "f": of_f, "h": of_h}))
-        self._blocks = _checked_blocks(blocks, m)
+        self._blocks = _checked_blocks(blocks, operator)
         if blocks is not None:
             self._lower()
 
@@ -168,9 +182,10 @@ class Problem:
             if self._blocks > finest.number:
                 raise ValueError(f"blocks is {self._blocks}, but f splits into only {finest.number}; {cure}")
             return finest.merged(self._blocks)
-        if finest.number < m and not set(self._blocks.edges().tolist()) <= set(finest.edges().tolist()):
+        blocks = part_blocks(self._operator, h) if isinstance(self._blocks, str) else self._blocks
+        if blocks is None or cuts_a_group(blocks, J, m):
             raise ValueError(f"blocks cuts through rows that f couples; align it with f's groups or {cure}")
-        return self._blocks
+        return blocks
 
     def __repr__(self) -> str:
         return f"Problem(A={(*self._operator.batch_shape, *self._operator.shape)}, f={self._f!r}, h={self._h!r})"
@@ -183,17 +198,22 @@ def _batch_of(name: str, function: Function, size: int, what: str, prototype: Te
         raise ValueError(f"{name} does not fit A, which has {size} {what}: {error}") from None
 
 
-def _checked_blocks(blocks: Any, rows: int) -> Blocks | int | None:
+def _checked_blocks(blocks: Any, A: Operator) -> Blocks | int | str | None:
+    rows = A.shape[0]
     if blocks is None:
         return None
+    if isinstance(blocks, str) and blocks == "parts":
+        if A._part_sizes(False) is None:
+            raise ValueError('blocks="parts" needs A to be an operators.Stack; for a matrix, give a count or the sizes')
+        return blocks
     if isinstance(blocks, (Tensor, np.ndarray)):
         blocks = blocks.tolist()
     if isinstance(blocks, numbers.Number):
         if check_count("blocks", blocks) > max(rows, 1):
             raise ValueError(f"blocks must be at most {rows}, the number of rows of A, got {blocks}")
         return check_count("blocks", blocks)
-    if not isinstance(blocks, Sequence):
-        raise TypeError(f"blocks must be a count, a list of sizes or None, got {blocks!r}")
+    if not isinstance(blocks, Sequence) or isinstance(blocks, str):
+        raise TypeError(f'blocks must be a count, a list of sizes, "parts" or None, got {blocks!r}')
     sizes = [check_count("each size in blocks", size) for size in blocks]
     if sum(sizes) != rows:
         raise ValueError(f"the sizes in blocks must add up to {rows}, the number of rows of A, got {sum(sizes)}")

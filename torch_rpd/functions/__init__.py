@@ -5,6 +5,8 @@ from ._base import Function
 from ._combined import Concat, Conjugate
 from ._cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
 from ._cross_entropy import CrossEntropy
+from ._entropy import NegativeEntropy
+from ._kullback_leibler import KullbackLeibler
 from ._logistic import Logistic
 from ._losses import EpsilonInsensitive, Hinge, Huber, Pinball, SquaredHinge
 from ._penalties import L1, Box, Linear, SquaredL2, Zero
@@ -26,8 +28,10 @@ __all__ = [
     "GroupL2",
     "Hinge",
     "Huber",
+    "KullbackLeibler",
     "Linear",
     "Logistic",
+    "NegativeEntropy",
     "PSDCone",
     "Pinball",
     "Poisson",

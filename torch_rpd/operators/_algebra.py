@@ -119,8 +119,8 @@ class Scaled(Operator):
             return super()._block_norms(blocks, prototype)
         return self._largest_square(prototype) * self.source._block_norms(blocks, prototype)
 
-    def _part_rows(self) -> list[int]:
-        return self.source._part_rows()
+    def _part_sizes(self, may_repeat: bool) -> list[int] | None:
+        return self.source._part_sizes(may_repeat)
 
     def _split(self, blocks: Blocks) -> Callable[[int], Products]:
         of_source, edges, factor = self.source._split(blocks), blocks.edges().tolist(), self.factor

@@ -102,9 +102,9 @@ class Operator:
     def _default_blocks(self) -> int:
         return 1
 
-    def _part_rows(self) -> list[int]:
-        """The rows of each operator, if this is a stack of several."""
-        return [self.shape[0]]
+    def _part_sizes(self, may_repeat: bool) -> list[int] | None:
+        """If this is a stack, a block for each of its operators, with the empty ones of `repeats_of`."""
+        return None
 
     def _products(self) -> Products:
         return self.forward, self.adjoint

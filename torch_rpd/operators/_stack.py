@@ -10,9 +10,11 @@ from torch import Tensor
 from .._formulas.blocks import Blocks
 from .._support.checks import join_batches
 from .._support.tensors import Shape, count_items, from_numpy
+from ._algebra import Scaled
 from ._base import Operator, Products, widest_first
 from ._convert import as_finite_operator
 from ._dense import Dense
+from ._grids import FiniteDifferences
 from ._patterns import stacked, with_all_entries
 from ._sparse import Sparse
 
@@ -31,6 +33,10 @@ def repeats_of(blocks: Blocks) -> list[tuple[int, int]]:
         if size or index == blocks.number - 1:
             found += [(index, index + 1 - len(found))] * (index + 1 - len(found))
     return found
+
+
+def _is_differences(A: Operator) -> bool:
+    return _is_differences(A.source) if isinstance(A, Scaled) else isinstance(A, FiniteDifferences)
 
 
 def joined(parts: list[Tensor], item_dims: int) -> Tensor:
@@ -70,8 +76,14 @@ class Stack(Operator):
     def _leading(self) -> list[Tensor]:
         return widest_first([tensor for part in self._parts for tensor in part._leading()])
 
-    def _part_rows(self) -> list[int]:
-        return [rows for part in self._parts for rows in part._part_rows()]
+    def _part_sizes(self, may_repeat: bool) -> list[int]:
+        """A grid's differences cost little and converge slowly, so they get a third of the draws.
+
+        On tomography in 20 subsets, 4 draws lowered the error of 20 epochs tenfold, and 20 draws by 10 to 300 times.
+        """
+        is_cheap = [_is_differences(part) for part in self._parts]
+        repeats = max(is_cheap.count(False) // (2 * max(is_cheap.count(True), 1)) - 1, 0) * may_repeat
+        return [size for rows, own in zip(self._rows, is_cheap) if rows for size in [0] * (repeats * own) + [rows]]
 
     def _prepared(self, prototype: Tensor) -> Operator:
         parts = [part._prepared(prototype) for part in self._parts]
@@ -128,6 +140,8 @@ class _PreparedStack(Stack):
         edges, (first, stop) = blocks.edges().tolist(), self._touched(blocks)
 
         def products(i: int) -> Products:
+            if stop[i] - first[i] == 1 and edges[i + 1] - edges[i] == self._rows[first[i]]:
+                return self._parts[first[i]]._products()
             touched, offset = Stack(self._parts[first[i] : stop[i]]), sum(self._rows[: first[i]])
             return touched._row_range(edges[i] - offset, edges[i + 1] - offset)
 
