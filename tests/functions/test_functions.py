@@ -50,7 +50,11 @@ SMOOTH = "Quadratic", "Differentiable"
 
 
 def test_the_table_holds_every_public_function():
-    assert set(fn.__all__) - {type(build(case)).__name__ for case in CASES.values()} == {"Function", *SMOOTH}
+    assert set(fn.__all__) - {type(build(case)).__name__ for case in CASES.values()} == {
+        "Function",
+        "LearnedProx",
+        *SMOOTH,
+    }
 
 
 @every_case

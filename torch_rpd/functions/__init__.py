@@ -7,6 +7,7 @@ from ._cones import ExponentialCone, PowerCone, PSDCone, SecondOrderCone
 from ._cross_entropy import CrossEntropy
 from ._entropy import NegativeEntropy
 from ._kullback_leibler import KullbackLeibler
+from ._learned_prox import LearnedProx
 from ._logistic import Logistic
 from ._losses import EpsilonInsensitive, Hinge, Huber, Pinball, SquaredHinge
 from ._penalties import L1, Box, Linear, SquaredL2, Zero
@@ -29,6 +30,7 @@ __all__ = [
     "Hinge",
     "Huber",
     "KullbackLeibler",
+    "LearnedProx",
     "Linear",
     "Logistic",
     "NegativeEntropy",
