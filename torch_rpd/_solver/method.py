@@ -12,6 +12,7 @@ from .._problem.problem import Saddle
 from .._rules.setup import SLOW_BY_ROWS
 from .._support.tensors import Start, count_items, shape_of
 from .._torch.backend import TorchBackend
+from .._torch.fits.backend import large_fit
 from .backend import Backend
 from .cpu import CpuBackend
 from .operator_form import head_start, stencil_run
@@ -89,6 +90,8 @@ def begin_run(
     """`packed` is given if the CPU kernels can take the problem. A fit's dual begins with steps by rows."""
     if (run := stencil_run(saddle, start, options)) is not None:
         return run
+    if (fit := large_fit(saddle, start, options, seed, has_kernels=packed is not None)) is not None:
+        return Run(saddle, fit, fit.controls)
     start, options = head_start(saddle, start, options)
     kernels = None if packed is None else CpuBackend(saddle, packed, options, seed)
     may_factor = packed is not None and packed.shift is None and not options.has_fixed_blocks

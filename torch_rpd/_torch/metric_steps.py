@@ -26,11 +26,11 @@ from .._problem.setup import Setup
 from .._rules.survey import Scaling
 from .._support.tensors import Value, as_batch, count_items, download, upload
 from ..functions._terms import Term
-from ..functions._terms.combined import concatenate
 from ..functions._terms.packed import pack
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .block_steps import LAUNCH_COST
+from .factored import by_group
 from .iteration import Iterate, per_item, pinned_rows
 from .jacobian import resolve
 from .metric import Metrics, has_metric
@@ -80,15 +80,6 @@ class _WorkingSet(NamedTuple):
         return v if self.rows is None else v.index_select(-1, self.rows)
 
 
-def _by_group(term: Term, values: Tensor) -> Tensor:
-    """Each group's mean on its entries."""
-    parts = term.parts(values.shape[-1])
-    if not values.shape[-1] or all([part.group == 1 for part, _, _ in parts]):
-        return values
-    groups = [values[..., start:stop].unflatten(-1, (-1, part.group)) for part, start, stop in parts]
-    return concatenate([group.mean(-1, keepdim=True).expand_as(group).flatten(-2) for group in groups])
-
-
 def _odds(term: Term, r: Tensor, t: Tensor, typical: Tensor, moves: tuple[Tensor, Tensor]) -> Tensor:
     """t over the term's curvature, by a secant of its prox around r: near 0 where pinned, huge where flat.
 
@@ -100,7 +91,7 @@ def _odds(term: Term, r: Tensor, t: Tensor, typical: Tensor, moves: tuple[Tensor
     odds = share.clamp(min=_TINY) / (1 - share).clamp(min=_TINY)
     for part, start, stop in term.parts(r.shape[-1]):
         if part.group > 1:
-            point, slope = (_by_group(part, v[..., start:stop]) + _TINY * typical.square() for v in moves)
+            point, slope = (by_group(part, v[..., start:stop]) + _TINY * typical.square() for v in moves)
             odds[..., start:stop] = (point / slope).sqrt().nan_to_num(1.0)
     return odds
 
@@ -140,7 +131,7 @@ class MetricSteps:
             as_batch(v, wide.batch, start.x)
             for v in (unit, unit * squares * min(n / m, 1.0), setup.of_rows(Scaling.METRIC))
         )
-        self.W, self.D, self.changes = W + torch.zeros_like(start.y), _by_group(wide.h, D), 0
+        self.W, self.D, self.changes = W + torch.zeros_like(start.y), by_group(wide.h, D), 0
         most = self.metrics.range
         self.limits = (W / most, W * most), (self.D * max(1 / most, _LEAST_IF_WIDE * (m < n)), self.D * most)
         # v is a subgradient of h near −Aᵀy, so that a solution is a fixed point.
@@ -201,7 +192,7 @@ class MetricSteps:
         most = _MOST_CHANGE ** min(1.0, (_FREE_CHANGES / self.changes) ** 2)
         row_change = _odds(self.wide.J, at.y / W + at.image, 1 / W, typical, row_moves).sqrt().clamp(1 / most, most)
         column_change = _odds(self.wide.h, D * at.x + self.v, D, typical, column_moves).rsqrt().clamp(1 / most, most)
-        least = _by_group(self.wide.h, (_LEAST_SECANT * self.v / at.x).abs().nan_to_num(0.0).minimum(D))
+        least = by_group(self.wide.h, (_LEAST_SECANT * self.v / at.x).abs().nan_to_num(0.0).minimum(D))
         self.W = (W * row_change).clamp(*self.limits[0])
         self.D = (D * column_change).maximum(least).clamp(*self.limits[1])
 
