@@ -3,13 +3,14 @@
 import importlib as _importlib
 import typing as _typing
 
-from . import admm, distributed, functions, gaps, layers, operators, schedules
+from . import admm, distributed, functions, gaps, layers, losses, operators, schedules
 from ._problem.callbacks import Progress, TensorBoardLogger
 from ._problem.problem import Problem
 from ._problem.solution import Solution
 from ._solver import solve
 from ._support import pickles as _pickles
 from ._support.checks import AccuracyWarning
+from ._unrolled.bound import error_bound
 from ._unrolled.layer import RPDLayer
 from ._unrolled.training import train_schedule
 
@@ -22,9 +23,11 @@ __all__ = [
     "TensorBoardLogger",
     "admm",
     "distributed",
+    "error_bound",
     "functions",
     "gaps",
     "layers",
+    "losses",
     "operators",
     "schedules",
     "solve",

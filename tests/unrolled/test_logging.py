@@ -57,7 +57,13 @@ def test_the_log_holds_the_mean_of_each_figure_at_each_step(tmp_path):
     solution = run(lasso(A, b), 2, schedule=schedules.Blockwise(0.5), callback=logger)
     log = logged(tmp_path)
     logger.close()
+    errors = torch.maximum(relative_gap := solution._certificate().relative_gap, solution.residual)
+    by_epoch = {tag: log.pop(f"by_epoch/{tag}") for tag in ("relative_gap", "error", "worst_error")}
+    assert all(list(values) == [1, 2] for values in by_epoch.values())
+    assert by_epoch["error"][2] == pytest.approx(errors.mean().item())
     expected = {
+        "rpd/relative_gap": relative_gap,
+        "rpd/worst_error": errors.max(),
         "rpd/gap": solution.gap,
         "rpd/primal_objective": solution.objective,
         "rpd/dual_objective": solution.objective - solution.gap,
@@ -78,6 +84,15 @@ def test_runs_follow_one_another_on_a_given_writer(tmp_path):
         for steps in (3, 7, 7):
             run(problem, None, steps=steps, callback=logger)
     assert list(logged(tmp_path)["rpd/gap"]) == [3, 8, 10, 15, 17]
+
+
+def test_a_layer_and_the_solver_share_the_axis_of_epochs(tmp_path):
+    problem = lasso(*normal((40, 30), (40,)))
+    with rpd.TensorBoardLogger(tmp_path) as logger:
+        run(problem, 3, callback=logger)
+        solution = rpd.solve(problem, callback=logger)
+    epochs = list(logged(tmp_path)["by_epoch/error"])
+    assert epochs[:3] == [1, 2, 3] and epochs[-1] == 3 + int(solution.epochs)
 
 
 def test_bad_arguments_are_refused_by_name(tmp_path):

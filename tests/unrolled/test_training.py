@@ -127,6 +127,9 @@ def test_tensorboard_gets_the_loss_the_error_by_epoch_and_the_schedule(tmp_path,
     assert logged["balance/step_3"] == pytest.approx(schedule.factors()["balance"].tolist())
     errors = logged["log10_error_by_epoch/step_0"]
     assert len(errors) == 5 and errors[-1] < errors[0]
+    before, after = (EventAccumulator(str(tmp_path / f"step_{step}")).Reload() for step in (0, 3))
+    assert [event.value for event in after.Scalars("all_checks/balance")] == logged["balance/step_3"]
+    assert [event.value for event in before.Scalars("all_checks/log10_error_by_epoch")] == errors
     assert "3/3" in capsys.readouterr().err
 
 

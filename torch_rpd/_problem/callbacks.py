@@ -1,6 +1,7 @@
 """What a callback is told, and the callback that writes to TensorBoard."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -46,7 +47,8 @@ class TensorBoardLogger:
 
     `log_dir_or_writer` is a folder or a `SummaryWriter`. It logs each `every` steps, or by default each epoch of a
     layer and each check of the solver. Successive runs follow one another on the step axis. `extra` maps further tags
-    to functions of the `Progress`.
+    to functions of the `Progress`. The tags under "by_epoch/" have whole epochs on their axis, so that a layer and the
+    solver can be compared. They hold the mean relative gap and error, and the error of the worst item.
     """
 
     def __init__(
@@ -60,15 +62,19 @@ class TensorBoardLogger:
         self._extra = dict(extra or {})
         self._owns_writer = isinstance(log_dir_or_writer, (str, os.PathLike))
         self._writer = as_writer("log_dir_or_writer", log_dir_or_writer)
-        self._origin = self._last_step = 0
+        self._origin = self._last_step = self._first_epoch = self._last_epoch = 0
 
     def __call__(self, progress: Progress) -> None:
         if progress.step <= self._last_step:  # the last run was cut short, or called this through a wrapper
             self._end_run()
         self._last_step = progress.step
         certificate = progress.solution._certificate()
+        errors = certificate.error().flatten()
+        worst = torch.cat([errors.nan_to_num(math.inf, math.inf), errors.new_zeros(1)]).amax()
         scalars = {
             "rpd/gap": certificate.gap,
+            "rpd/relative_gap": certificate.relative_gap,
+            "rpd/worst_error": worst,
             "rpd/primal_objective": certificate.objective,
             "rpd/dual_objective": certificate.dual_objective,
             "rpd/residual": certificate.residual(),
@@ -80,8 +86,15 @@ class TensorBoardLogger:
         }
         for tag, value in scalars.items():
             self._writer.add_scalar(tag, value.cpu().double().nanmean().item(), self._origin + progress.step)
+        if (epoch := int(progress.epoch)) > self._last_epoch:
+            self._last_epoch = epoch
+            for tag, value in {"relative_gap": certificate.relative_gap, "error": errors, "worst_error": worst}.items():
+                self._writer.add_scalar(
+                    f"by_epoch/{tag}", value.cpu().double().nanmean().item(), self._first_epoch + epoch
+                )
 
     def _end_run(self) -> None:
+        self._first_epoch, self._last_epoch = self._first_epoch + self._last_epoch, 0
         self._origin, self._last_step = self._origin + self._last_step, 0
         self.flush()
 

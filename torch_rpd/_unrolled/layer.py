@@ -1,9 +1,12 @@
 """The module that unrolls a fixed number of steps."""
 
+import contextlib
 import itertools
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, TypeAlias
 
 import torch
+from torch import Tensor
 
 from .._implicit.attach import attach, check_transformable, wants_gradient
 from .._kernels import check_backend
@@ -18,9 +21,11 @@ from .._support.modes import eagerly, full_precision, is_untraceable
 from .._support.sampling import check_generator, draw_seed
 from ..schedules import Blockwise
 from ..schedules._base import Schedule, check_schedule
+from .factored import FactoredRun
 from .run import Reporter, Unrolling
 
 _DEFAULT_EPOCHS = 50
+Run: TypeAlias = Unrolling | FactoredRun
 
 
 class RPDLayer(torch.nn.Module):
@@ -34,9 +39,13 @@ class RPDLayer(torch.nn.Module):
     `backward` is "unrolled", the exact derivative of the steps taken, or "implicit", that of the solution.
     `sampling` is "shuffle", "uniform" or "adaptive", which spends the same steps mostly on the blocks that still move,
     guards learned steps, and steps total variation in the metric of its grid.
-    It and `output` ("last" or "average") default to what the schedule was made for.
+    `metric` is "diagonal", as above, or "factored": one block, with the equalities and the quadratic terms solved
+    exactly in each step by a dense factor. That suits a batch that shares its matrices.
+    These two and `output` ("last" or "average") default to what the schedule was made for.
     `backend` is "auto", "torch", "numba" or "triton".
     """
+
+    metric: str | None = None  # for layers that were pickled without it
 
     def __init__(
         self,
@@ -48,6 +57,7 @@ class RPDLayer(torch.nn.Module):
         sampling: str | None = None,
         output: str | None = None,
         backend: str = "auto",
+        metric: str | None = None,
     ) -> None:
         super().__init__()
         if epochs is not None and steps is not None:
@@ -61,6 +71,19 @@ class RPDLayer(torch.nn.Module):
         check_choice("output", output, ("last", "average", None))
         check_backend(backend)
         self.backward, self.sampling, self.output, self.backend = backward, sampling, output, backend
+        check_choice("metric", metric, ("diagonal", "factored", None))
+        self.metric = metric
+        if schedule is not None and metric not in (None, schedule._metric):
+            raise ValueError(
+                f"metric is {metric!r}, but the schedule was made for {schedule._metric!r}; leave out one of the two, "
+                f"or give Learned(epochs, metric={metric!r})"
+            )
+        if self._is_factored():
+            unsuited = {"sampling": sampling, "output": output == "average", "backend": backend in ("numba", "triton")}
+            if given := [name for name, value in unsuited.items() if value]:
+                raise ValueError(
+                    f'metric="factored" has one block, and gives its last iterate in torch; leave out {given[0]}'
+                )
 
     def forward(
         self,
@@ -77,37 +100,104 @@ class RPDLayer(torch.nn.Module):
         """
         if is_untraceable():
             return eagerly(lambda: RPDLayer.forward(self, problem, start=start, generator=generator, callback=callback))
+        saddle = self._lowered(problem, generator)
+        reporter = None if callback is None else Reporter(callback, saddle)
+        run, state = self._begin(saddle, start, generator)
+        return self._advance(saddle, run, state, run.total, reporter)[1]
+
+    def iterate(
+        self,
+        problem: Problem,
+        *,
+        start: Any = None,
+        generator: torch.Generator | None = None,
+        callback: Callback | None = None,
+    ) -> Iterator[Solution]:
+        """The run of `forward`, as a differentiable `Solution` after each epoch and at the end, for losses on the way.
+
+        The steps are taken as the results are asked for, and the last one equals that of `forward`.
+        """
+        saddle = self._lowered(problem, generator)
+        reporter = None if callback is None else Reporter(callback, saddle)
+        run, first = self._begin(saddle, start, generator)
+
+        def solutions(state: Any) -> Iterator[Solution]:
+            for stop in [*range(run.blocks, run.total, run.blocks), run.total]:
+                state, solution = self._advance(saddle, run, state, stop, reporter)
+                yield solution
+
+        return solutions(first)
+
+    def _lowered(self, problem: Problem, generator: torch.Generator | None) -> Saddle:
         check_problem(problem)
         check_generator(generator)
         saddle = lowered_without_waiting(problem, bool(list(self.parameters())))
         if saddle.prototype.is_cpu:
-            warn_of_nan_items(saddle)
+            warn_of_nan_items(saddle, stacklevel=4)
         if self.backward == "implicit":
             check_transformable(saddle, 'backward="implicit"')
-        reporter = None if callback is None else Reporter(callback, saddle)
-        with full_precision(saddle.device):
-            with torch.set_grad_enabled(torch.is_grad_enabled() and self.backward == "unrolled"):
-                run = self._unrolling(saddle, generator)
-                state = run.start(*starting_point(saddle, start))
+        return saddle
+
+    def _grad_mode(self) -> contextlib.AbstractContextManager[Any]:
+        # A graph that sets the mode it is already in cannot be loaded again after torch.export.
+        return contextlib.nullcontext() if self.backward == "unrolled" else torch.no_grad()
+
+    def _begin(self, saddle: Saddle, start: Any, generator: torch.Generator | None) -> tuple[Run, Any]:
+        with full_precision(saddle.device), self._grad_mode():
+            if self.schedule._observer is not None:
+                self.schedule._observer(saddle)
+            length = self.steps or self.epochs or 0
+            run = (
+                FactoredRun(self.schedule, saddle, length)
+                if self._is_factored()
+                else self._unrolling(saddle, generator)
+            )
+            state: Any = run.start(*starting_point(saddle, start))
+            if isinstance(run, Unrolling):
                 run.require_memory_for_gradient(state, itertools.chain(self.parameters(), self.buffers()))
-                x, y = run.output(run.advance(state, run.total, reporter))
+        return run, state
+
+    def _advance(
+        self, saddle: Saddle, run: Run, state: Any, stop: int, reporter: Reporter | None
+    ) -> tuple[Any, Solution]:
+        with full_precision(saddle.device):
+            with self._grad_mode():
+                state = run.advance(state, stop, reporter)
+                x, y = run.output(state)
             x, y = x.contiguous(), y.contiguous()
             if self.backward == "implicit" and wants_gradient(saddle, packed := pack_problem(saddle)):
                 reached = x.to(saddle.prototype), y.to(saddle.prototype)
                 x, y = attach(saddle, packed, reached, Options(DEFAULT_TOL, self.backend))
-        return Solution(saddle, x, y, run.total / run.blocks)
+        return state, Solution(saddle, x, y, stop / run.blocks)
+
+    def _is_factored(self) -> bool:
+        return (self.metric or self.schedule._metric) == "factored"
 
     def _unrolling(self, saddle: Saddle, generator: torch.Generator | None) -> Unrolling:
+        schedule = self.schedule
         total = self.steps or (self.epochs or 0) * saddle.blocks.number
         return Unrolling(
-            self.schedule._plan(saddle, total),
+            schedule._plan(saddle, total),
             total,
             draw_seed(generator, self.training),
-            self.sampling or self.schedule._sampling,
-            (self.output or self.schedule._output) == "average",
+            self.sampling or schedule._sampling,
+            (self.output or schedule._output) == "average",
             self.backend,
         )
 
     def extra_repr(self) -> str:
         length = f"epochs={self.epochs}" if self.steps is None else f"steps={self.steps}"
-        return f"{length}, backward={self.backward!r}, backend={self.backend!r}"
+        metric = "" if self.metric is None else f", metric={self.metric!r}"
+        return f"{length}, backward={self.backward!r}, backend={self.backend!r}{metric}"
+
+
+def run_of(
+    schedule: Schedule, saddle: Saddle, epochs: int, seed: Tensor, backend: str, sampling: str | None = None
+) -> Run:
+    """So many epochs, with the metric and the output that the schedule was made for, and by default its sampling."""
+    if schedule._observer is not None:
+        schedule._observer(saddle)
+    if schedule._metric == "factored":
+        return FactoredRun(schedule, saddle, epochs)
+    total, averaged = epochs * saddle.blocks.number, schedule._output == "average"
+    return Unrolling(schedule._plan(saddle, total), total, seed, sampling or schedule._sampling, averaged, backend)

@@ -16,7 +16,7 @@ from .._problem.solution import Solution, items_at, take_items
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive, with_device_checks
 from .._support.modes import eagerly, full_precision, is_untraceable
-from .._support.tensors import Shape, compute_dtype, is_readable
+from .._support.tensors import Shape, compute_dtype, is_readable, like
 from .._unrolled.layer import RPDLayer
 from ..functions._base import BuiltIn
 from ..functions._terms import Family, Term
@@ -44,6 +44,7 @@ class Layer(torch.nn.Module):
         max_time: float | None = None,
         smoothing: float = 0,
         elastic: float | None = None,
+        metric: str | None = None,
     ) -> None:
         super().__init__()
         check_choice("polish", polish, (True, False, None))
@@ -60,6 +61,8 @@ class Layer(torch.nn.Module):
         self.max_time = None if max_time is None else check_positive("max_time", max_time)
         if sampling is not None and epochs is None:
             raise ValueError(f"sampling={sampling!r} sets the draws of unrolled steps; give epochs with it")
+        if metric is not None and epochs is None:
+            raise ValueError(f"metric={metric!r} sets the metric of unrolled steps; give epochs with it")
         self.smoothing = check_smoothing(smoothing)
         self.elastic = None if elastic is None else check_positive("elastic", elastic)
         if (self.smoothing or self.elastic) and not self._has_constraints:
@@ -71,7 +74,9 @@ class Layer(torch.nn.Module):
         self.tol = check_positive("tol", DEFAULT_TOL if tol is None else tol) if epochs is None else None
         self.max_epochs = None if max_epochs is None else check_count("max_epochs", max_epochs)
         self.schedule = schedule if epochs is None else None
-        self.unrolled = None if epochs is None else RPDLayer(epochs, schedule=schedule, sampling=sampling)
+        self.unrolled = (
+            None if epochs is None else RPDLayer(epochs, schedule=schedule, sampling=sampling, metric=metric)
+        )
 
     def __init_subclass__(cls) -> None:
         """A solve to a tolerance waits for the device anyway, so it has the values there checked too."""
@@ -92,6 +97,12 @@ class Layer(torch.nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"polish": None, "max_time": None, "smoothing": 0.0, "elastic": None, **state})
 
+    def _is_factored(self) -> bool:
+        """Whether its unrolled steps, or those of its schedule before a solve, are in the metric of a factor."""
+        if self.unrolled is not None:
+            return self.unrolled._is_factored()
+        return self.schedule is not None and self.schedule._metric == "factored"
+
     def _run(self, problem: Problem, start: Start, generator: torch.Generator | None) -> Solution:
         """A pair in `start` is in the variables of `problem`."""
         while isinstance(start, Restated):
@@ -102,7 +113,7 @@ class Layer(torch.nn.Module):
             return run_solver(problem, options, start, generator, self.schedule)
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)
-        if is_readable(solution.x) and not problem._has_nan:
+        if is_readable(solution.x) and not problem._has_nan and not solution.x.detach().sum().isfinite():
             warn_of(~solution.x.isfinite().all(-1), "the steps overflowed", "scale the data or use float64")
         return solution
 
@@ -117,7 +128,11 @@ class Layer(torch.nn.Module):
         with torch.no_grad(), full_precision(saddle.device):
             x, y = solution.x.to(saddle.dtype), solution.y.to(saddle.dtype)
             normal = saddle.A.adjoint(y)
-            distance = ((normal * x).sum(-1) - saddle.J.nearest(y, y)[1]) / normal.norm(dim=-1)
+            # Each row has an upper bound or is an equality, so J(y) is y times the finite upper bounds.
+            parts = saddle.J.parts(y.shape[-1])
+            sides = [(like(part.outline().right, y).nan_to_num(posinf=0.0), y[..., i:j]) for part, i, j in parts]
+            support = sum([(side * own).sum(-1) for side, own in sides])
+            distance = ((normal * x).sum(-1) - support) / normal.norm(dim=-1)
             beyond = distance - x.norm(dim=-1)
             if not (beyond > 0).any():
                 return

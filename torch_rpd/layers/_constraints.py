@@ -64,7 +64,9 @@ def row_function(constraints: list[Constraints], q: Tensor, price: float | None,
     for _, side, is_equality in constraints:
         side = as_dtype(side, q.dtype)
         if price is None:
-            parts.append(Box._of_checked(lower=side if is_equality else -INF, upper=side))
+            box = Box._of_checked(lower=side if is_equality else -INF, upper=side)
+            box._is_equality = is_equality
+            parts.append(box)
         else:
             parts.append(Violation._of_checked(lower=side if is_equality else -INF, upper=side, price=price))
     if factor_rows:

@@ -30,6 +30,7 @@ class ProjectionLayer(Layer):
     implicitly; with `epochs` it takes that many and differentiates the steps.
     `schedule` is as for `solve` or `RPDLayer`. `sampling` is as for `RPDLayer`, and needs `epochs`;
     "adaptive" gains most where few constraints are active.
+    `metric` is likewise; "factored" is for a batch that shares G and A.
     `polish` is `solve`'s Newton finish, which None takes here unless the problem is very large.
     With `smoothing` μ > 0, x stays exact, and has the gradient of the problem with −μ·log(slack) for each inequality.
     With `elastic` ρ > 0, each constraint becomes the price ρ times its violation, so that no item is infeasible.

@@ -25,6 +25,7 @@ from ._qp_forms import (
     direct_form,
     factored_form,
     following,
+    given_form,
     has_zeros_to_use,
     plain_objective,
     restated_start,
@@ -83,7 +84,8 @@ class QPLayer(Layer):
     With a tolerance, matrices that are sparse or mostly zeros stay sparse, from the input to the gradient. Otherwise
     a definite Q = LLᵀ makes this a projection in the variables Lᵀx; a singular Q = FᵀF adds the rows F. The layer
     looks at Q to choose, except under `torch.compile`, where Q must be definite unless `semidefinite` is set, which
-    always takes the second way. The other options are those of `ProjectionLayer`.
+    always takes the second way. `metric="factored"` takes any Q as it is.
+    The other options are those of `ProjectionLayer`.
     """
 
     _has_constraints = True
@@ -129,6 +131,8 @@ class QPLayer(Layer):
         m = rows.shape[0]
         with full_precision(q.device):
             form = diagonal_form(Q, q, rows) if self.tol is not None else None
+            if form is None and self._is_factored():
+                form = given_form(Q.values, q, rows)
             is_small = n <= _MOST_UNFACTORED and q.is_cpu and not self.semidefinite
             if form is None and uses_zeros and (is_small or has_zeros_to_use(Q) or has_zeros_to_use(rows)):
                 form = direct_form(Q, q, rows, given_dtype)

@@ -88,6 +88,11 @@ def direct_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse, given_dtype:
     return Form(rows, Quadratic._of_semidefinite(matrix, q))
 
 
+def given_form(Q: Tensor, q: Tensor, rows: Dense | Sparse) -> Form:
+    """For steps in the metric of a factor. That has the same form for any Q, and checks Q when it is found."""
+    return Form(rows, Quadratic._of_semidefinite(_symmetric(Q, q.dtype), q))
+
+
 def _symmetric(Q: Tensor, dtype: torch.dtype) -> Dense:
     Q = as_dtype(Q, dtype)
     return Dense((Q + Q.mT) / 2)

@@ -1,5 +1,6 @@
 """What a schedule gives to the layer."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from .._problem.problem import Saddle
 from .._support.state import State
 from .._support.tensors import widest_dtype
+from ._factored import FactoredSteps
 
 
 class DrawRule(NamedTuple):
@@ -75,10 +77,16 @@ class Plan:
 
 
 class Schedule(torch.nn.Module):
-    """A rule for the step sizes. `_sampling` and `_output` are what it was made for."""
+    """A rule for the step sizes. `_sampling`, `_output` and `_metric` are what it was made for."""
 
     _sampling = "shuffle"
     _output = "last"
+    _metric = "diagonal"
+    # If set, it gets each problem that the schedule is about to run on. That is how training learns a layer's form.
+    _observer: Callable[[Saddle], None] | None = None
+
+    def _factored_steps(self) -> FactoredSteps | None:
+        return None
 
     def _horizon(self) -> int:
         """The epochs for which `solve` follows this schedule, before its own adaptive rule takes over."""

@@ -15,11 +15,13 @@ from .._support.tensors import widest_dtype
 from ._balance import default_balance
 from ._base import DrawRule, Plan, Schedule
 from ._blockwise import block_steps, step_table
+from ._factored import FactoredSteps
 from ._network import Features, StepNetwork
 
 # What a stored parameter means. Any change to the four bounds below, to the features, or to the rule of the draws needs
-# a new version. Format 2 adds `draws`; a schedule without it is still written in format 1, which earlier releases read.
-FORMAT_VERSION = 2
+# a new version. Format 2 adds `draws`, and 3 the factored metric. A schedule is written in the first format that has
+# its options, so that earlier releases read it.
+FORMAT_VERSION = 3
 # With a lower slack or a wider extrapolation the iteration blows up during training.
 _LEAST_LOG_SLACK = math.log(0.4)
 _MOST_LOG_EXTRAPOLATION = math.log(2.0)
@@ -133,6 +135,10 @@ class Learned(Schedule):
     `draws`: make the schedule for `sampling="adaptive"`, and train a momentum between epochs. `train_schedule` then
     also searches for the rule of the draws, and trains for problems that are somewhat harder than those it sees.
     An item whose residual grows falls back to the steps of `Blockwise()`; `safe` alone does not cover the momentum.
+
+    `metric="factored"` trains the steps of `RPDLayer(metric="factored")` instead: a penalty, a relaxation and a
+    momentum for each, and the start. `train_schedule` adds a weight for each row. With `safe`, the relaxation stays
+    below 2. An item whose residual grows falls back to the default relaxation and no momentum.
     """
 
     def __init__(
@@ -146,6 +152,7 @@ class Learned(Schedule):
         averaging: bool = False,
         conditioned: bool = False,
         draws: bool = False,
+        metric: str = "diagonal",
     ) -> None:
         super().__init__()
         self.epochs, self.per_epoch = check_count("epochs", epochs), check_count("per_epoch", per_epoch)
@@ -153,6 +160,16 @@ class Learned(Schedule):
         flags = {"safe": safe, "extrapolation": extrapolation, "averaging": averaging, "conditioned": conditioned}
         for name, flag in {**flags, "draws": draws}.items():
             check_choice(name, flag, (True, False))
+        check_choice("metric", metric, ("diagonal", "factored"))
+        if metric == "factored":
+            others = {**flags, "safe": False, "draws": draws, "blocks": blocks, "per_epoch": per_epoch > 1}
+            if given := [name for name, value in others.items() if value]:
+                raise ValueError(
+                    f'{given[0]} is an option of steps on blocks of rows; leave out it or metric="factored"'
+                )
+            self.safe, self._metric, self.factored = bool(safe), metric, FactoredSteps(self.epochs, bool(safe))
+            self.register_buffer("draw_rule", None)
+            return
         if safe and extrapolation:
             raise ValueError("extrapolation=True leaves the step condition, which needs q = p; pass safe=False with it")
         self.safe, self._output = bool(safe), "average" if averaging else "last"
@@ -180,6 +197,9 @@ class Learned(Schedule):
     def _horizon(self) -> int:
         return self.epochs
 
+    def _factored_steps(self) -> FactoredSteps | None:
+        return self.factored if self._metric == "factored" else None
+
     def _plan(self, saddle: Saddle, steps: int) -> Plan:
         if self.blocks not in (None, saddle.blocks.number):
             raise ValueError(
@@ -202,8 +222,11 @@ class Learned(Schedule):
         """ "balance" b, "slack" s, "extrapolation" e and the averaging "weight", each (epochs·per_epoch,).
 
         What `blocks` and `conditioned` add to them is left out. With `draws` there are also the "momentum" and the
-        draws' "margin", "floor" and "reshuffled".
+        draws' "margin", "floor" and "reshuffled". With the factored metric there are instead the "penalty", the
+        "relaxation" and the "momentum" of each step, and once trained the "row_weight" of each row that takes steps.
         """
+        if self._metric == "factored":
+            return self.factored.factors()
         log_balance, log_slack, log_extrapolation, growth, momentum = self._raw_table().unbind(-1)
         factors = {
             "balance": _tamed(log_balance).exp(),
@@ -224,13 +247,14 @@ class Learned(Schedule):
             "epochs": self.epochs,
             "safe": self.safe,
             "per_epoch": self.per_epoch,
-            "draws": self.momentum is not None,
+            "draws": self.draw_rule is not None,
         }
 
     def get_extra_state(self) -> Tensor:
         """The format version and the settings that give the parameters their meaning, as a tensor like the rest."""
         *settings, draws = self._settings().values()
-        return torch.tensor([FORMAT_VERSION, *settings, draws] if draws else [1, *settings], device="cpu")
+        version = 3 if self._metric == "factored" else 2 if draws else 1
+        return torch.tensor([version, *settings, draws] if version > 1 else [1, *settings], device="cpu")
 
     def set_extra_state(self, state: Any) -> None:
         version, *stored = [int(value) for value in state.tolist()]
@@ -241,12 +265,16 @@ class Learned(Schedule):
                 f"the schedule was stored in format {version} with {len(state) - 1} settings, which this torch_rpd "
                 "cannot read; upgrade torch_rpd"
             )
+        if (metric := "factored" if version == 3 else "diagonal") != self._metric:
+            raise ValueError(f'the schedule was stored with another metric than this one has; pass metric="{metric}"')
         for (name, own), value in zip(self._settings().items(), stored):
             if value != own:
                 wanted = f"{name}={type(own)(value)}"
                 raise ValueError(f"the schedule was stored with {wanted}, but this one has {own}; pass {wanted}")
 
     def extra_repr(self) -> str:
+        if self._metric == "factored":
+            return f"epochs={self.epochs}, safe={self.safe}, metric='factored'"
         settings = self._settings()
         options = {
             "draws": settings.pop("draws"),
