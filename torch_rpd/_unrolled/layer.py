@@ -19,6 +19,7 @@ from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_n
 from .._support.checks import check_choice, check_count
 from .._support.modes import eagerly, full_precision, is_untraceable
 from .._support.sampling import check_generator, draw_seed
+from ..functions._learned_prox import NO_OBJECTIVE
 from ..schedules import Blockwise
 from ..schedules._base import Schedule, check_schedule
 from .factored import FactoredRun
@@ -154,6 +155,8 @@ class RPDLayer(torch.nn.Module):
             )
             state: Any = run.start(*starting_point(saddle, start))
             if isinstance(run, Unrolling):
+                if run.learned is not None and self.backward == "implicit":
+                    raise ValueError(NO_OBJECTIVE)
                 run.require_memory_for_gradient(state, itertools.chain(self.parameters(), self.buffers()))
         return run, state
 
@@ -168,7 +171,8 @@ class RPDLayer(torch.nn.Module):
             if self.backward == "implicit" and wants_gradient(saddle, packed := pack_problem(saddle)):
                 reached = x.to(saddle.prototype), y.to(saddle.prototype)
                 x, y = attach(saddle, packed, reached, Options(DEFAULT_TOL, self.backend))
-        return state, Solution(saddle, x, y, stop / run.blocks)
+        solution = Solution(saddle, x, y, stop / run.blocks)
+        return state, run.judged(solution) if isinstance(run, Unrolling) else solution
 
     def _is_factored(self) -> bool:
         return (self.metric or self.schedule._metric) == "factored"
