@@ -23,6 +23,7 @@ from .._support.memory import may_not_fit, require_memory
 from .._support.modes import full_precision, is_forward_mode, is_transformed
 from .._support.tensors import Value, count_items, divide, is_number, is_readable, like, norm
 from .._torch.factored import split_of, step, times
+from ..functions._learned_prox import learned_terms
 from ..functions._terms import Family, Term
 from ..functions._terms.combined import concatenate
 from ..functions._terms.smooth import QuadraticForm, Smooth
@@ -89,6 +90,8 @@ def _written_out(saddle: Saddle) -> tuple[Saddle, Tensor]:
     if may_not_fit(numbers := _WORKING_COPIES * count_items(saddle.A.batch_shape) * (m + n) * n):
         what = f'the dense factor of metric="factored" for {m:,} rows and {n:,} columns'
         require_memory(what, 8 * numbers, prototype.device, "leave metric out")
+    if learned_terms(h, n):
+        raise ValueError('LearnedProx takes the place of a step on x, which metric="factored" has not; leave it out')
     if isinstance(h, Smooth):
         forms = [_dense(summand.Q, prototype) for summand in h.summands if isinstance(summand, QuadraticForm)]
         if len(forms) < len(h.summands):
@@ -155,7 +158,6 @@ class FactoredRun:
         if split.b.shape[-1]:
             self.origin, self.shift = times(split.b, factor.inverse.mT), times(split.b, factor.G_inverse.mT)
             slope = slope + times(split.b, factor.Q_inverse.mT)
-            self._check_equalities(self.origin)
         self.descent, self.weights = -times(slope, factor.basis), factor.weights
         if count and (not is_readable(factor.is_linear) or factor.is_linear.any()):
             scale = torch.where(factor.is_linear, self._scale() * log_weights.mean().exp(), 1.0)
@@ -185,9 +187,10 @@ class FactoredRun:
         dual = norm(self.descent) + size_of("left", None, 1 / root) + size_of("right", None, 1 / root)
         return torch.where(dual > 0, divide(dual, primal, 1.0), 1.0).unsqueeze(-1)
 
-    def _check_equalities(self, origin: Tensor) -> None:
-        b, origin = self.split.b.detach(), origin.detach()
-        if is_readable(origin) and self.factor.basis.shape[-1] + b.shape[-1] != origin.shape[-1]:
+    def check_equalities(self) -> None:
+        """Warn of those that no x meets. They must be dependent for that, which the basis shows."""
+        if is_readable(self.origin) and self.factor.basis.shape[-1] + self.split.b.shape[-1] != self.origin.shape[-1]:
+            b, origin = self.split.b.detach(), self.origin.detach()
             A = self.split.matrices.E().detach()
             room = torch.finfo(b.dtype).eps ** 0.5 * (b.abs() + origin.norm(dim=-1, keepdim=True) * A.norm(dim=-1))
             if (missed := ((times(origin, A.mT) - b).abs() > room).any(-1)).any():

@@ -158,6 +158,8 @@ class RPDLayer(torch.nn.Module):
                 if run.learned is not None and self.backward == "implicit":
                     raise ValueError(NO_OBJECTIVE)
                 run.require_memory_for_gradient(state, itertools.chain(self.parameters(), self.buffers()))
+            else:
+                run.check_equalities()
         return run, state
 
     def _advance(
