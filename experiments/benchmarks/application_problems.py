@@ -223,3 +223,13 @@ def power_grid(buses: int = 100, loads: tuple[float, ...] = (1.0,), seed: int = 
     )
     q, Q = np.r_[rng.uniform(1000, 4000, units), no_angles], np.diag(np.r_[rng.uniform(0, 200, units), no_angles])
     return _qp(Q, q, G, np.r_[limits, rating, rating], np.hstack([sites, -incidence.T @ flow]), np.outer(loads, load))
+
+
+def shared_polytope(n: int = 100, batch: int = 1024, seed: int = 0, is_general: bool = False) -> QP:
+    """A projection on n/2 dense inequalities and n/2 equalities, after Donti, Rolnick and Kolter; or with a dense Q."""
+    rng = np.random.default_rng(seed)
+    A, G = rng.normal(size=(2, n // 2, n))
+    q, b = -3 * rng.normal(size=(batch, n)), rng.uniform(-1, 1, (batch, n // 2))
+    root = rng.normal(size=(n, n))
+    Q = root @ root.T / n + 0.1 * np.eye(n) if is_general else np.eye(n)
+    return _qp(Q, q, G, np.abs(G @ np.linalg.pinv(A)).sum(1), A, b)

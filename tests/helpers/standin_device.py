@@ -28,7 +28,7 @@ DEVICE, aten = torch.device("standin", 0), torch.ops.aten
 FREE = {aten.empty, aten.empty_like, aten.new_empty, aten.empty_strided, aten.new_empty_strided, aten._unsafe_view}
 WAITING = {
     *(aten._local_scalar_dense, aten.item, aten.is_nonzero, aten.nonzero, aten.equal, aten.masked_select),
-    *(aten.bincount, aten._linalg_check_errors, aten._linalg_eigh),
+    *(aten.bincount, aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd),
 }
 INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 
@@ -156,6 +156,8 @@ class StandIn(TorchDispatchMode):
     def _check(self, operation, arguments, options, host, is_there, goes_there):
         """Refuse what CUDA refuses, and count the waits."""
         family = operation.overloadpacket
+        if family in (aten.frexp, aten._linalg_eigh) and not self.has_float64:
+            raise NotImplementedError(f"{operation} is missing on Apple's MPS")
         if family is aten._to_copy:
             leaves = is_there and "device" in options and not goes_there
             if leaves or (not is_there and not options.get("non_blocking")):

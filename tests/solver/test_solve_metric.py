@@ -156,3 +156,11 @@ def test_finished_items_leave_the_steps_of_a_batch(monkeypatch):
     solution = fit(problem, tol=1e-8)
     assert max(sizes) == 2 and solution.converged.all()
     torch.testing.assert_close(solution.x, rpd.solve(problem, polish=True).x, rtol=0, atol=1e-6)
+
+
+def test_a_dense_gram_matrix_is_not_made_for_a_very_sparse_fit_on_a_device():
+    """30,000 rows of 4 nonzeros in 1,000 columns: 3e10 multiplications written out, and 5e7 as a sparse product."""
+    assert not metric._is_affordable(1000, 30_000, 120_000, 1, False) and metric._is_affordable(
+        1000, 30_000, 120_000, 1, True
+    )
+    assert metric._is_affordable(1000, 30_000, 30_000_000, 1, False)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._problem.measure import AT_HAND, Reductions
 from .._support.tensors import Value, count_items, upload
-from .slabs import Matrix, column_gram, count_entries, gram_product, row_gram, squares_by_column
+from .slabs import _SPARSE_SLOWNESS, Matrix, column_gram, count_entries, gram_product, row_gram, squares_by_column
 
 Inverse: TypeAlias = Callable[[Tensor], Tensor]
 # A factor may have this order, and this many numbers over the batch.
@@ -31,19 +31,21 @@ _LANCZOS_STEPS, _MARGIN = 8, 1.2
 _WOODBURY_FLOOR = 3000.0
 
 
-def _is_affordable(order: int, entries: float, items: int) -> bool:
-    fits = order <= _MOST_ORDER and items * order * order <= _MOST_NUMBERS
-    return fits and order**3 / 3 <= max(_TRIVIAL_WORK, _WORK_PER_ENTRY * entries)
+def _is_affordable(order: int, other: int, entries: float, items: int, is_cpu: bool) -> bool:
+    """A Gram matrix of this order, summed over the `other` side, and its factor. A device writes sparse rows out."""
+    fits, gram = order <= _MOST_ORDER and items * order * order <= _MOST_NUMBERS, other * order * order
+    gram = min(gram, int(_SPARSE_SLOWNESS * entries**2 / max(other, 1))) if is_cpu else gram
+    return fits and max(order**3 / 3, gram) <= max(_TRIVIAL_WORK, _WORK_PER_ENTRY * entries)
 
 
 def sketch_rank(n: int, entries: float, items: int) -> int:
     return int(min(entries / n, _MOST_NUMBERS / (items * n), _MOST_RANK, n))
 
 
-def has_metric(m: int, n: int, entries: float, items: int, is_spread: bool) -> bool:
+def has_metric(m: int, n: int, entries: float, items: int, is_spread: bool, is_cpu: bool) -> bool:
     """Whether a matrix can have a better metric than a diagonal. Very wide sparse data cannot."""
-    order = n if is_spread else min(m, n)
-    return _is_affordable(order, entries, items) or sketch_rank(n, entries, items) >= _LEAST_RANK
+    sides = (n, m) if is_spread or n <= m else (m, n)
+    return _is_affordable(*sides, entries, items, is_cpu) or sketch_rank(n, entries, items) >= _LEAST_RANK
 
 
 def _factored(matrix: Tensor, diagonal: Tensor) -> Inverse:
@@ -89,7 +91,9 @@ class Metrics:
         self.random = np.random.default_rng(0)
         self.directions: Tensor | None = None
         m, n = rows.count(A.shape[0]), A.shape[1]
-        is_exact = _is_affordable(min(m, n) if rows is AT_HAND else n, self.entries, self.items)
+        self.sizes = self.entries, self.items, A.values.is_cpu
+        self.has_column_gram = _is_affordable(n, m, *self.sizes)
+        is_exact = self.has_column_gram or (rows is AT_HAND and m < n and _is_affordable(m, n, *self.sizes))
         # The factor by which a weight may leave its start. A larger one would magnify the rounding of products with A.
         self.range = min(torch.finfo(A.values.dtype).eps ** -0.5, _EXACT_RANGE) if is_exact else _SKETCH_RANGE
 
@@ -99,9 +103,9 @@ class Metrics:
         M exceeds what it must by the diagonal `extra`.
         """
         m, n = A.shape
-        if self.rows is AT_HAND and m < n and _is_affordable(m, self.entries, self.items):
+        if self.rows is AT_HAND and m < n and _is_affordable(m, n, *self.sizes):
             return _by_rows(A, W, D + extra), D
-        if _is_affordable(n, self.entries, self.items):
+        if self.has_column_gram:
             return _factored(self.rows.totals(column_gram(A, W))[0], D + extra), D
         return self._sketched(A, W, D + extra)
 

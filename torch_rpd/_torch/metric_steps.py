@@ -61,7 +61,7 @@ def suits_a_metric(saddle: Saddle, backend: str, rows: Reductions) -> bool:
     obstacles, entries = rows.totals(pack_problem(saddle) is None or backend == "triton", entries)
     if obstacles or rows.count(m) < _FEWEST_ROWS or (items > 1 and entries < _FEWEST_BATCHED_ENTRIES):
         return False
-    if not has_metric(rows.count(m), n, entries, items, rows is not AT_HAND):
+    if not has_metric(rows.count(m), n, entries, items, rows is not AT_HAND, A._tensors()[0].is_cpu):
         return False
     # Constraints stay with the block steps, whose balance and mean show that a problem is infeasible.
     bounds = download([torch.as_tensor(bound).isfinite().any() for bound in saddle.J.dual_domain()])
