@@ -6,8 +6,9 @@ from .._formulas.blocks import Blocks
 from .._formulas.certificate import Certificate
 from .._formulas.pieces import Param
 from .._native.memory import aligned_together, mostly_unused, padded_length
-from .factored.presolve import NOT_REDUCED, Reduced
-from .factored.reduced import Split
+from .._rules.factor import go_over_to_maps
+from .factored.presolve import NOT_REDUCED, Presolve, Reduced
+from .factored.slots import Split
 from .plan import HostProblem
 from .rows import epochs
 from .sides import CHUNK
@@ -85,5 +86,26 @@ class FactoredPart:
 
     def __init__(self, count: int, size: int, length: int) -> None:
         shapes = (Split.COUNT, padded_length(size)), (Param.COUNT, padded_length(size)), (length,)
-        *self.arrays, whole = _for_each_item(count, *shapes)
+        z, tables, factors, whole = _for_each_item(count, *shapes)
+        self.arrays, self.nbytes = (z, tables, factors), whole.nbytes
+
+
+class _FilledPart:
+    def __init__(self, count: int, *lengths: int) -> None:
+        *self.arrays, whole = _for_each_item(count, *[(length,) for length in lengths])
         self.nbytes = whole.nbytes
+
+
+def answer_maps(presolve: Presolve, factored: FactoredMemory, controls: np.ndarray) -> FactoredMemory:
+    """For the items that take factored steps and ask for maps. Returns the memory, with theirs if they go over."""
+    items = controls["factor"]["is_wanted"] & controls["factor"]["is_used"]
+    if not items.any():
+        return factored
+    cost, found = presolve.mapped_costs(float(controls["work"]["spent"][items].max()))
+    go_over_to_maps(controls, *cost)
+    if found is None or not controls["factor"]["is_mapped"].any():
+        return factored
+    (filled, length), host = found, presolve.host
+    sizes = filled.A.entries, length, 2 * len(factored.reduced.is_family)
+    own = host.plan.part("filled", sizes, lambda: _FilledPart(host.count, *sizes))
+    return FactoredMemory(*factored[:4], filled, *own.arrays)

@@ -8,17 +8,17 @@ import numpy as np
 
 from .._formulas.status import CONVERGED, RUNNING
 from .._native.annotations import Array, Indices, Table, Tables, Vector
-from .._native.routines import address_of, entry_point, routine
+from .._native.routines import address_of, array_at, entry_point, routine
 from .._rules.control import NOTHING, Control, Controls
 from .._rules.finish import FAR_OFF, close_finish, plan_finish
 from .._rules.loop import take_round
 from .._rules.survey import Rough, Scaling, Survey, table_of
 from . import checks
 from .checks import is_start_useful, keep, load_point, offer
-from .factored.presolve import Reduced
+from .factored.presolve import NOT_FILLED, Filled, Reduced
 from .linalg.matrix import multiply, subtract_adjoint
 from .linalg.rows import own
-from .linalg.storage import of_item
+from .linalg.storage import changed, of_item
 from .newton.batch import FinishMemory, finish_item, point_of
 from .plan import Arrays
 from .rows import epochs
@@ -53,6 +53,11 @@ class FactoredMemory(NamedTuple):
     z: Tables
     z_tables: Tables
     factors: Table
+    # For the items whose cones have maps.
+    filled: Filled = NOT_FILLED
+    filled_values: Table = np.zeros((1, 0))
+    filled_factors: Table = np.zeros((1, 0))
+    maps: Table = np.zeros((1, 0))
 
 
 class Scratch(NamedTuple):
@@ -110,7 +115,7 @@ def _begin(item: SolverState, c: Control, x_kink: Vector, is_warm: bool) -> None
     known.x_cold, known.y_cold = math.sqrt(x.squares / known.columns), math.sqrt(y.squares / max(known.rows, 1.0))
     known.least_f, known.least_objective = -y.value, -y.value - x.conjugate if x.violation == 0 else -math.inf
     c.stopping.most_objective, loss = x.value + y.conjugate, abs(y.conjugate + y.value)
-    known.cold_loss = loss if loss < math.inf else 0.0
+    known.cold_loss, known.cold_violation = loss if loss < math.inf else 0.0, y.violation
     if is_warm:
         load_point(item, (item.best_x, item.best_y), Slot.POINT, Slot.SLOPE, False)
     assign(n, columns, Slot.X_BAR, 1.0, Slot.POINT)
@@ -157,13 +162,15 @@ def solve_items(
         is_new = c.slot < 0
         s = c.slot = slot if is_new else c.slot
         size, pieces = len(reduced.is_family), reduced.pieces
+        given, filled, is_mapped = of_item(reduced.A, reduced.offsets, b), factored.filled, c.factor.is_mapped
+        values = np.int64(factored.filled_values[s if is_mapped else 0].ctypes.data)
         item = SolverState(
             of_item(problem.A, problem.offsets, b),
             of_item(problem.Q, problem.Q_offsets, b),
             address_of(
                 Factored(
-                    of_item(reduced.A, reduced.offsets, b),
-                    reduced.structure,
+                    changed(filled.A, values, 0, given.m) if is_mapped else given,
+                    filled.structure if is_mapped else reduced.structure,
                     reduced.kept,
                     reduced.merged,
                     reduced.targets,
@@ -177,8 +184,13 @@ def solve_items(
                         scratch.z,
                         factored.z[s if size else 0],
                     ),
-                    factored.factors[s if size else 0],
+                    factored.filled_factors[s] if is_mapped else factored.factors[s if size else 0],
                     scratch.shared,
+                    given,
+                    filled.places,
+                    filled.cones[: len(filled.cones) * is_mapped],
+                    factored.maps[s if is_mapped else 0],
+                    array_at(np.float64, scratch.z.ctypes.data, (scratch.z.size,)),
                 )
             ),
             memory.lazy_epoch,

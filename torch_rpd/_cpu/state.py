@@ -75,6 +75,8 @@ class Factored(NamedTuple):
     """One item's part of a `Reduced`, with its variables `z` as one side, and its factor.
 
     If the batch shares its matrices, `shared` holds the thread's last first factor, followed by its diagonal.
+    With maps, `A` is the item's own, `places` and `cones` are as in `Filled`, and `work` is z's buffer. Without,
+    there are no `cones`.
     """
 
     A: Matrix
@@ -87,6 +89,11 @@ class Factored(NamedTuple):
     z: Side
     factor: Vector
     shared: Vector
+    given: Matrix
+    places: Indices
+    cones: Integers
+    maps: Vector
+    work: Vector
 
 
 factored_at = reader_of(Factored)

@@ -65,6 +65,7 @@ class Constants(NamedTuple):
     least_f: float  # −J(y) at the cold start: as a rule, the minimum of f
     least_objective: float  # the dual objective there, or −inf if that y is infeasible
     cold_loss: float  # how far f is above `least_f` there
+    cold_violation: float = 0.0  # and Ax from dom f, as in `Sums`
 
 
 def rounding_level(eps: Any) -> Any:
@@ -161,7 +162,12 @@ def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any
     # An x that has run off has rounding errors of any size, and they excuse no loss above that of the cold start.
     noise = where(y.conjugate - known.least_f <= 2 * known.cold_loss + resolution, noise, 0.0)
     closes = (objective - known.least_objective <= resolution + noise) & (resolution + noise < math.inf)
-    # y = 0 puts no price on a violation, and x may be at the floor only because of one, however small beside x.
+    # y = 0 puts no price on a violation. So an infeasible x could run off until that is small beside it, and its size
+    # counts only up to a multiple of the distance that the data call for.
+    most_x = cancellation_limit(known.eps) ** 0.5 * larger(known.x_cold, known.cold_violation + 0 * known.x_cold)
+    is_unpriced = closes & (known.cold_loss == 0) & (known.cold_violation > 0)
+    primal_residual = larger(primal_residual, ratio(y.violation, where(is_unpriced, most_x, 0.0), 0.0))
+    # And x may be at the floor only because of a violation, however small.
     is_doubtful = closes & known.has_objective & (primal_residual > repair_level(known.eps))
     closes = closes ^ is_doubtful
     gap, dual = where(closes, objective - known.least_objective, gap), where(closes, known.least_objective, dual)

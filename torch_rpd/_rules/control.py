@@ -105,6 +105,7 @@ class Balance(Record):
     may_floor: bool  # whether the columns' metric may be raised to their curvature over w
     is_floored: bool
     needs_metric: bool  # the kernels must find the metric anew
+    level: float  # of factored steps: distances from kinks and boundaries that are shorter in norm say nothing
 
 
 class WorkingSet(Record):
@@ -136,6 +137,12 @@ class Factor(Record):
     cost: float
     solve_cost: float
     due: float  # the work from which to go over to them
+    # The same for those with maps of the cones, with how often they have begun, and the epochs when they last did.
+    has_cones: bool
+    is_mapped: bool
+    maps_due: float
+    mapped_runs: int
+    mapped_epochs: float
 
 
 class Finish(Record):

@@ -26,6 +26,8 @@ _FIRST_SIGMA, _SIGMA_GROWTH = 1e3, 10.0
 _ROUNDING, _EXACT = 1e-14, 1e-12
 # Plain steps that need not lower the residual: from the start, and from a later center.
 _FIRST_PLAIN_STEPS, _LATER_PLAIN_STEPS = 3, 1
+# The tolerance of an iterative solve, at most.
+_LOOSEST = 0.01
 # A line search ends at this share of the first slope, or after so many trials.
 _LEVEL, _MOST_TRIALS = 0.01, 40
 
@@ -37,6 +39,7 @@ class Attempt(Record):
     plain_steps: int  # that need not lower the residual
     factorisations: int
     most_factorisations: int
+    products: int  # from the kernels: with the groups' Jacobians, in iterative solves
     sigma: float
     data_eps: float  # of the problem's dtype
     # From the kernels: the residual's norm, the point's, and how far the factor's weights have moved.
@@ -162,6 +165,15 @@ def choose(attempts: Attempts) -> None:
             c.action, c.needs_factor = NOTHING, False
         c.factorisations, c.has_factor = c.factorisations + c.needs_factor, c.has_factor or c.needs_factor
         c.is_searching, c.trials = c.action == DESCEND, 0
+
+
+@inlined
+def plan_iterative_step(c: Attempt) -> float:
+    """After `choose`, where the solves are iterative and so the steps only plain. Returns the next one's tolerance."""
+    if c.status == WORKING and (c.action != PLAIN or c.best_error <= _EXACT):
+        c.status, c.action, c.is_searching = POLISHED if c.best_error <= _EXACT else IDLE, NOTHING, False
+    # The step leaves about the square of the error in any case.
+    return min(max(c.last_error, 0.1 * _EXACT / c.last_error), _LOOSEST)
 
 
 @entry_point

@@ -43,7 +43,7 @@ def choose_restart(c: Control) -> None:
     has_progressed = step <= _ENOUGH * before or own.last_step < step <= _SOME * before
     is_overdue = own.sweeps >= (_LONGEST_FACTORED if c.factor.is_used else _LONGEST) * c.work.sweeps
     own.source, own.last_step = NOTHING, step
-    if has_progressed or is_overdue:
+    if has_progressed or is_overdue or c.factor.is_mapped:
         own.source, own.sweeps, own.last_step, own.x_step, own.y_step = which, 0.0, INF, point.x_step, point.y_step
 
 
@@ -53,7 +53,7 @@ def choose_candidate(c: Control) -> None:
     # Where either side is strongly convex enough to damp the iteration, the last point is the better one.
     # For h, that is when the balance has come down to its curvature and there is no intercept.
     is_damped = c.problem.is_smooth or (c.balance.value == c.balance.ridge and c.problem.free < 0)
-    is_early = c.factor.is_used and c.work.sweeps < _EARLY_SWEEPS
+    is_early = c.factor.is_mapped or (c.factor.is_used and c.work.sweeps < _EARLY_SWEEPS)
     is_vanishing = c.known.x_cold == 0 and c.last.x_size < _VANISHING * c.stopping.most_x_size
     is_cold = is_vanishing and c.restart.candidate != COLD
     c.restart.candidate = COLD if is_cold else NOTHING if is_damped or is_early else MEAN

@@ -17,6 +17,8 @@ _CHECK_STEPS = 15.0
 _MOST_SWEEPS, _MOST_FIXED_SWEEPS = 64.0, 200.0
 # Where the cost of a check is not counted, a round has this many. A check costs about four factored steps.
 _USUAL_SWEEPS = 8.0
+# With maps each round changes the metric. That is safer after longer ones, so they grow, also with each new run.
+_MAPPED_SWEEPS, _MAPPED_GROWTH = 10.0, 40.0
 # With fixed blocks a round reads about this many entries at most, and a block counts as the second number of them.
 # That keeps `max_time` and the callback within a second or so.
 _MOST_FIXED_COST, _BLOCK_COST = 2e8, 1e5
@@ -72,6 +74,8 @@ def plan_round(c: Control) -> None:
     if c.factor.is_used:
         own.sweep_cost = c.factor.solve_cost
         sweeps = min(max(_USUAL_SWEEPS, done / 8), _MOST_SWEEPS, max(own.wanted, 3.0))
+        if c.factor.is_mapped:
+            sweeps = min(_MAPPED_SWEEPS * c.factor.mapped_runs + done / _MAPPED_GROWTH, _MOST_SWEEPS)
     elif problem.has_fixed_blocks:
         # Nothing here depends on the item's progress, so a batch can move in step.
         affordable = _MOST_FIXED_COST / (problem.entries + _BLOCK_COST * problem.blocks)

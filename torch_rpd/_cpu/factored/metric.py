@@ -16,12 +16,12 @@ from ..newton.linearise import average_groups
 from ..sides import Side, Slot, erase
 from ..state import Columns, SolverState, factored_at
 from ..terms.cone import SHIFT
-from .reduced import Split, subgradients
+from .cone_maps import MOST_CHANGE
+from .reduced import subgradients
+from .slots import Split
 
 # The weight of a variable with a kink or bound follows its distance from one, within this factor.
 _MOST_WEIGHT = 1e3
-# One restart may change a weight by this factor.
-_MOST_CHANGE = 20.0
 # Bounds from here on are put for infinity, and say nothing of the size of x. Beside the bounds, a violation of the
 # second size, in squares, is the rounding error of a 0.
 _AS_IF_INFINITE, _ROUNDING = 1e18, 1e-28
@@ -134,7 +134,7 @@ def adapt_weights(slots: Any, table: Any, balance: Any, level: Any) -> None:
     to_kink = where(table[Param.LEFT] < table[Param.RIGHT], abs(z - table[Param.KINK]), INF)
     distance = -larger(larger(table[Param.LOWER] - z, z - table[Param.UPPER]), -to_kink)
     wanted = (larger(depth, z.zero()) / root + level) / (distance * root + level)
-    wanted = clip(wanted, weight / _MOST_CHANGE, weight * _MOST_CHANGE)
+    wanted = clip(wanted, weight / MOST_CHANGE, weight * MOST_CHANGE)
     wanted = clip(wanted, z.zero() + 1 / _MOST_WEIGHT, z.zero() + _MOST_WEIGHT)
     slots[Split.WEIGHT] = where(
         (slots[Split.IS_FAMILY] > 0) & (slots[Split.RELAXATION] > 1) & (wanted > 0), wanted, weight
@@ -153,6 +153,6 @@ def adapt_groups(z: Side, balance: float, level: float) -> None:
                 turned += (slots[Slot.SLOPE, k] - slots[Split.ANCHOR_SLOPE, k]) ** 2 / piece.group
             scale = slots[Split.SCALE, start] * (balance if slots[Split.SIGN, start] > 0 else 1 / balance)
             wanted = (math.sqrt(turned / scale) + level) / (math.sqrt(moved * scale) + level)
-            change = min(max(math.sqrt(wanted / slots[Split.WEIGHT, start]), 1 / _MOST_CHANGE), _MOST_CHANGE)
+            change = min(max(math.sqrt(wanted / slots[Split.WEIGHT, start]), 1 / MOST_CHANGE), MOST_CHANGE)
             for k in range(start, start + piece.group if wanted > 0 else 0):
                 slots[Split.WEIGHT, k] = min(max(slots[Split.WEIGHT, k] * change, 1 / _MOST_WEIGHT), _MOST_WEIGHT)

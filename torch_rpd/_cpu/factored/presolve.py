@@ -17,8 +17,10 @@ from ..linalg.analysis import ANALYSIS_COST, NO_STRUCTURE, SPARSE_COST, Analysis
 from ..linalg.host_matrix import HostMatrix
 from ..linalg.rows import own
 from ..linalg.storage import NO_MATRIX, Matrix
+from ..newton.patterns import group_sizes, pattern_in_bases
 from ..plan import Arrays, HostProblem, Plan, PlanKey
 from ..terms.pieces import NO_PIECES, Pieces, as_records
+from .cone_maps import CONES, NO_CONE
 
 # Costs are in entries of A. A factor is taken from the start if it costs no more than this and so many epochs by rows.
 _TRIVIAL_COST, _CHEAP_EPOCHS = 1e6, 100.0
@@ -28,6 +30,10 @@ MOST_FACTOR_COST, _MOST_ENTRIES = 3e10, 2**28
 _MOST_FACTORED = 2**22
 # The rest of a factored step, for each variable; and the factorisations and steps of a usual run.
 _VARIABLE_COST, _USUAL_FACTORS, _USUAL_STEPS = 15.0, 5.0, 150.0
+# With maps: the factorisations and steps of a usual run.
+_MAPPED_FACTORS, _MAPPED_STEPS = 8.0, 80.0
+# An eigendecomposition of order n, for each n³.
+_EIGEN_COST = 5.0
 _ROUNDING = 4 * math.ulp(1.0)
 _KEPT = -1
 
@@ -54,6 +60,21 @@ _NONE = np.zeros(0, np.int64)
 NOT_REDUCED = Reduced(
     NO_MATRIX, np.zeros(1, np.int64), NO_STRUCTURE, _NONE, _NONE, _NONE, np.zeros((1, 0)), np.zeros(0), NO_PIECES
 )
+
+
+class Filled(NamedTuple):
+    """The reduced A under any maps of the cones, whose rows then share their columns. Each item has its own values.
+
+    `places` says where each value of the reduced A goes, and `cones` has the kind of each piece.
+    """
+
+    A: Matrix
+    structure: Structure
+    places: Indices
+    cones: Integers
+
+
+NOT_FILLED = Filled(NO_MATRIX, NO_STRUCTURE, np.zeros(0, np.uint32), _NONE)
 
 
 @inlined
@@ -163,6 +184,11 @@ def _joined_pieces(h: tuple[Piece, ...], J: tuple[Piece, ...], kept: np.ndarray)
     )
 
 
+def eigen_cost(piece: Piece) -> float:
+    """Of a projection on its semidefinite cones."""
+    return _EIGEN_COST * 2 * (piece.stop - piece.start) * (2 * piece.group) ** 0.5 * (piece.kernel == "psd_cone")
+
+
 class _Layout:
     """What follows from the pattern and the rows that merge. `targets` has one for each row, in the given numbering."""
 
@@ -176,9 +202,14 @@ class _Layout:
         self.pattern = np.append(0, np.cumsum(lengths[self.kept])).view(np.uint64), given.pattern[1][self.entries]
         self.targets = np.cumsum(is_kept)[targets[self.merged]] - 1
         self.kinds = is_family[is_kept]
-        self.pieces = NO_PIECES
-        if not is_family.all():
-            self.pieces = as_records(_joined_pieces(plan.key.h_pieces, plan.key.J_pieces, self.kept), True)
+        pieces = () if is_family.all() else _joined_pieces(plan.key.h_pieces, plan.key.J_pieces, self.kept)
+        self.pieces = as_records(pieces, True) if pieces else NO_PIECES
+        kinds = [NO_CONE if p.start < n or p.wrappers else CONES.get(p.kernel, NO_CONE) for p in pieces]
+        self.cones = np.array(kinds, np.int64)
+        self.row_groups = tuple(
+            [(p.stop - p.start, p.group if k else 1) for p, k in zip(pieces, kinds) if p.start >= n]
+        )
+        self.eigen_cost = sum([eigen_cost(p) for p in pieces])
         self.nbytes = 32 * len(self.entries) + 48 * (m + n)
 
 
@@ -198,6 +229,7 @@ class Presolve:
         self.host, self.reduced = host, NOT_REDUCED
         self.matrix: HostMatrix | None = None
         self.analysis: Analysis | None = None
+        self._filled: tuple[HostMatrix, np.ndarray] | None = None
 
     def _reduce(self) -> HostMatrix:
         host, plan, given = self.host, self.host.plan, self.host.matrix.without_zeros()
@@ -207,7 +239,7 @@ class Presolve:
         _find_targets(values, *given.pattern, host.arrays.J.tables, is_family, np.empty(2 * m + 1, np.int64), targets)
         ratios = np.empty((len(plan.owners), m))
         _find_ratios(host.arrays, values, given.pattern[0], plan.owners, targets, ratios, np.zeros((3, n + m)))
-        own = plan.part(
+        self.layout = own = plan.part(
             "layout", (given.pattern_key, targets.tobytes()), lambda: _Layout(plan, given, is_family, targets)
         )
         matrix = HostMatrix(given.values.take(own.entries, -1), own.pattern, len(own.kept), n)
@@ -228,8 +260,42 @@ class Presolve:
     def costs(self) -> tuple[float, float]:
         """Of a factorisation, and of a step."""
         assert self.analysis is not None
+        return self._costs_of(self.analysis)
+
+    def _costs_of(self, analysis: Analysis) -> tuple[float, float]:
         size = len(self.reduced.is_family) + 5 * np.count_nonzero(self.reduced.is_family == 0)
-        return SPARSE_COST * self.analysis.factor_cost, SPARSE_COST * self.analysis.solve_cost + _VARIABLE_COST * size
+        step = SPARSE_COST * analysis.solve_cost + _VARIABLE_COST * size + self.layout.eigen_cost
+        return SPARSE_COST * analysis.factor_cost, step
+
+    def has_cones(self) -> bool:
+        """Whether some can have maps."""
+        return bool(self.layout.cones.any())
+
+    def mapped_costs(self, spent: float) -> tuple[tuple[float, float, float], tuple[Filled, int] | None]:
+        """Of a usual run with maps, of its factorisations and of its steps; and its form, with the length of a factor.
+
+        If the first is far above `spent`, there is only a lower bound.
+        """
+        assert self.matrix is not None
+        n, groups = self.matrix.record.n, self.layout.row_groups
+        if self._filled is None:
+            heights, (rows, columns) = group_sizes(groups), self.matrix.coordinates()
+            blocks = np.unique(np.arange(len(heights)).repeat(heights)[rows] * n + columns) // n
+            widths = np.bincount(blocks, minlength=len(heights)).astype(float)
+            least = _MAPPED_FACTORS * (heights * widths) @ np.minimum(heights, widths) / 4
+            least = least if heights @ widths <= _MOST_FACTORED else math.inf
+            pattern = pattern_in_bases(self.matrix, groups, ((n, 1),)) if least <= spent else None
+            if pattern is None:
+                return (max(least, 2 * spent), 0.0, 0.0), None
+            self._filled = pattern.matrix(), pattern.places
+        matrix, places = self._filled
+        found = analyse(matrix, self.host.quadratic, spent / SPARSE_COST)
+        if found is None or (found.size + matrix.record.entries) * self.host.count > _MOST_ENTRIES:
+            return (_MAPPED_FACTORS * spent, 0.0, 0.0), None
+        factor, step = self._costs_of(found)
+        factor += _VARIABLE_COST * matrix.record.entries
+        filled = Filled(matrix.record, found.structure, places, self.layout.cones)
+        return (_MAPPED_FACTORS * factor + _MAPPED_STEPS * step, factor, step), (filled, found.size)
 
     def least_cost(self) -> float:
         """Of the analysis, or infinity if there is to be none."""

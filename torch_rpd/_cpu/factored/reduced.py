@@ -1,6 +1,6 @@
 """The variables of the presolved problem, x and then Ax, which the factored steps treat as one vector.
 
-`reduce` fills them in from the given problem, and `restore` maps a point back. `factored.py` has the notation.
+`reduce` fills them in from the given problem, and `restore` maps a point back. `steps.py` has the notation.
 """
 
 from typing import Any
@@ -15,46 +15,9 @@ from ..._rules.control import Candidate
 from ..linalg.matrix import multiply, subtract_adjoint
 from ..sides import Slot, erase, value
 from ..state import SolverState, factored_at
+from .mapped import map_back
 from .presolve import merged_bounds
-
-
-class Split(Slot):
-    """POINT is z, SLOPE is g and METRIC is P. Each point has its g, and PULL = −Kz − c, which is g at a solution."""
-
-    SIGN: int  # 1 for a column and −1 for a row
-    SCALE: int
-    WEIGHT: int
-    RELAXATION: int
-    IS_FAMILY: int
-    # What was moved from the term into K and c.
-    OWN_CURVATURE: int
-    CENTER: int
-    TILT: int
-    # The merged rows that give the bounds, or −1.
-    LOWER_ROW: int
-    UPPER_ROW: int
-    # As in `Buffer`, from the last step, or NaN.
-    SAVED: int
-    ALSO_SAVED: int
-    PULL: int
-    BASE: int  # the point of the last check
-    STEP: int  # what the factor takes and gives
-    MEAN_POINT: int
-    MEAN_SLOPE: int
-    MEAN_PULL: int
-    TOTAL: int
-    TOTAL_SLOPE: int
-    ANCHOR: int
-    ANCHOR_SLOPE: int
-    # For the first balance, sums over each connected component.
-    X_SIZE: int
-    Y_SIZE: int
-    X_ROOM: int
-    Y_ROOM: int
-    ROW_ROOM: int
-    COLUMNS: int
-    CURVATURE: int
-
+from .slots import Split
 
 _RELAXATION = 1.6
 # The weight in P of a variable with no kink or bound, which is all but solved for.
@@ -139,13 +102,14 @@ def subgradients(slots: Any, table: Any, z: Any) -> tuple:
 
 
 @vectorised(sums=4)
-def measures(slots: Any, point: Any, slope: Any, pull: Any) -> tuple:
+def measures(slots: Any, point: Any, slope: Any, pull: Any, is_mapped: Any) -> tuple:
     """The last four fields of a `Candidate`. A row's g moves as x does, and a column's as y does."""
     is_column, inverse = slots[Split.SIGN] > 0, where(slots[Split.SCALE] > 0, 1 / slots[Split.SCALE], 0)
     residual = slots[pull] - slots[slope]
     move = slots[point] - slots[Split.ANCHOR]
     turn = slots[slope] - slots[Split.ANCHOR_SLOPE]
     step, moved, turned = inverse * residual * residual, slots[Split.SCALE] * move * move, inverse * turn * turn
+    moved = where(is_mapped > 0, slots[Split.WEIGHT] * moved, moved)
     return (
         where(is_column, step, 0),
         where(is_column, 0, step),
@@ -170,8 +134,10 @@ def restore(item: SolverState, found: Candidate, source: tuple[int, int, int], t
     own, (m, n), columns, rows = factored_at(item.factored), item.A[:2], item.x.slots, item.y.slots
     (point, slope, pull), (given, given_slope), slots = source, target, own.z.slots
     set_pull(item, pull, point)
-    found.x_step, found.y_step, found.x_travel, found.y_travel = measures(own.z.size, slots, point, slope, pull)
+    lengths = measures(own.z.size, slots, point, slope, pull, float(len(own.cones)))
+    found.x_step, found.y_step, found.x_travel, found.y_travel = lengths
     _multipliers(own.z.size, slots, own.z.table, point, pull)
+    map_back(item, Slot.SPARE)
     erase(m, rows, given)
     for k in range(own.z.size):
         y = slots[Slot.SPARE, k]

@@ -24,11 +24,10 @@ from ..sides import Side, Slot, assign, chunk_end, prox, value
 from ..state import Solver, SolverState, factored_at
 from ..terms import Buffer
 from ..terms.pieces import step_pieces
+from .mapped import adapt_maps, begin_maps, rounding_of, weigh_free_variables
 from .metric import adapt_groups, adapt_weights, first_balance, set_metric, set_scales
-from .reduced import Split, measures, reduce, restore, set_pull, subgradients
-
-# Distances from a kink or bound below this share of the travel since the restart say nothing of a variable's weight.
-_LEVEL = 0.03
+from .reduced import measures, reduce, restore, set_pull, subgradients
+from .slots import Split
 
 
 @inlined
@@ -44,7 +43,7 @@ def _factor(item: SolverState, c: Control) -> None:
     set_metric(size, slots, c.balance.value)
     for k in range(0 if own.z.is_family else size):
         slots[Split.SAVED, k] = slots[Split.ALSO_SAVED, k] = math.nan
-    is_shared = is_known = len(own.shared) > 0 and not c.factor.is_made
+    is_shared = is_known = len(own.shared) > 0 and not (c.factor.is_made or c.factor.is_mapped)
     for k in range(size if is_shared else 0):
         is_known &= own.shared[length + k] == slots[Split.STEP, k]
     if is_known:
@@ -81,9 +80,16 @@ def _find_slope(z: Side, balance: float) -> None:
 @routine
 def _begin(item: SolverState, c: Control) -> None:
     z = factored_at(item.factored).z
+    if c.factor.is_mapped:
+        for side, best in ((item.x, item.best_x), (item.y, item.best_y)):
+            _copy(side.slots[Slot.POINT], best, side.size)
     reduce(item)
+    if c.factor.is_mapped:
+        begin_maps(item)
     set_scales(item)
     balance = c.balance.value
+    if c.factor.is_mapped:
+        weigh_free_variables(item, balance)
     if c.work.sweeps == 0:
         # The small residuals of a good start say nothing of the sizes of x and y, so this is found at the cold one.
         assign(z.size, z.slots, Split.BASE, 1.0, Slot.POINT)
@@ -96,7 +102,7 @@ def _begin(item: SolverState, c: Control) -> None:
         assign(z.size, z.slots, Slot.POINT, 1.0, Split.BASE)
     set_pull(item, Split.PULL, Slot.POINT)
     _find_slope(z, balance)
-    begin_factored_steps(c, balance, *measures(z.size, z.slots, Slot.POINT, Slot.SLOPE, Split.PULL)[:2])
+    begin_factored_steps(c, balance, *measures(z.size, z.slots, Slot.POINT, Slot.SLOPE, Split.PULL, 0.0)[:2])
     _factor(item, c)
 
 
@@ -203,7 +209,7 @@ def _anchor(slots: Any) -> None:
 @routine
 def restart_factored(item: SolverState, c: Control) -> None:
     z = factored_at(item.factored).z
-    slots = z.slots
+    slots, is_mapped = z.slots, c.factor.is_mapped
     if c.restart.source == NOTHING:
         return
     if c.restart.source == MEAN:
@@ -214,9 +220,11 @@ def restart_factored(item: SolverState, c: Control) -> None:
         ):
             assign(z.size, slots, target, 1.0, source)
     if c.balance.needs_metric:
-        x_travel, y_travel = measures(z.size, slots, Slot.POINT, Slot.SLOPE, Split.PULL)[2:]
-        level = _LEVEL * math.sqrt((c.balance.value * x_travel + y_travel / c.balance.value) / z.size)
+        level = c.balance.level / math.sqrt(z.size) + (rounding_of(z, c.balance.value) if is_mapped else 0.0)
         adapt_weights(z.size, slots, z.table, c.balance.value, level)
         adapt_groups(z, c.balance.value, level)
+        if is_mapped:
+            adapt_maps(item, c, level)
+            set_pull(item, Split.PULL, Slot.POINT)
         _factor(item, c)
     _anchor(z.size, slots)

@@ -16,8 +16,9 @@ from ..._native.routines import address_of, entry_point, inlined, routine
 from ..._rules import newton
 from ..._rules.newton import POLISHED, WORKING, Attempt, Attempts, begin_item, take_step
 from ..._rules.rounds import STEP_COST
+from ..factored.presolve import eigen_cost
 from ..linalg import cholesky
-from ..linalg.analysis import NO_STRUCTURE, Analysis, Structure
+from ..linalg.analysis import NO_STRUCTURE, SPARSE_COST, Analysis, Structure, analyse
 from ..linalg.host_matrix import HostMatrix
 from ..linalg.rows import own
 from ..linalg.storage import of_item
@@ -26,14 +27,18 @@ from ..sides import Side, Slot, erase
 from ..terms import Buffer
 from ..terms.pieces import NO_PIECES, Pieces, as_records
 from . import finish, passes, refinement
-from .finish import NewtonState, adjoint_by_factor
+from .adjoint import adjoint_by_factor
 from .groups import NO_BASES, Bases, new_bases
 from .linearise import Newton, respond, set_slopes, set_steps
 from .minres import Minres, adjoint_by_minres
 from .patterns import patterns_of
+from .state import NewtonState
 
 # Only to decide whether a batch is worth several threads.
 _TYPICAL_PASSES = 30
+# An iterative step takes about so many products. It needs a well-conditioned problem, so it is not worth a try where
+# no group has the second number of entries.
+_USUAL_PRODUCTS, _LARGE_GROUP = 30.0, 150
 _FINISH, _BY_FACTOR, _BY_MINRES = range(3)
 
 
@@ -81,6 +86,7 @@ class FinishMemory(NamedTuple):
     factors: Tables
     keeps_factors: bool
     bases: Bases = NO_BASES
+    is_iterative: bool = False
 
 
 @routine
@@ -122,7 +128,7 @@ def _run_item(
     h = Side(n, problem.h.is_family, problem.h.tables[own(problem.h.tables, b)], x.pieces, x.buffer, x.slots)
     J = Side(m, problem.J.is_family, problem.J.tables[own(problem.J.tables, b)], y.pieces, y.buffer, y.slots)
     factor, bases = memory.factors[b if memory.keeps_factors else 0], address_of(memory.bases)
-    passes = memory.products, memory.gram, bases if memory.bases.layout.shape[1] else 0
+    passes = memory.products, memory.gram, bases if memory.bases.layout.shape[1] else 0, memory.is_iterative
     item = NewtonState(
         A, Q, memory.structure, *passes, h, J, x.table_grad, y.table_grad, memory.order, memory.slots, factor
     )
@@ -211,7 +217,9 @@ NO_MEMORY = FinishMemory(
 class _FinishPart:
     """What a plan keeps for the finish: each item's point and perhaps its factor, and the memory of idle threads."""
 
-    def __init__(self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None) -> None:
+    def __init__(
+        self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None, is_iterative: bool
+    ) -> None:
         (m, n), count, key = problem.arrays.A[:2], problem.count, problem.plan.key
         terms = zip((key.h_pieces, key.J_pieces), problem.plan.terms)
         self.pieces = [NO_PIECES if term.is_family else as_records(pieces, True) for pieces, term in terms]
@@ -224,7 +232,8 @@ class _FinishPart:
             keeps_factors and not problem.plan.groups and 8 * count * math.prod(self.factor_shape) <= MOST_KEPT_BYTES
         )
         self.factors = aligned(count, *self.factor_shape) if keeps_factors else None
-        self.patterns = patterns_of(problem) if problem.plan.groups else None
+        self.patterns = patterns_of(problem) if problem.plan.groups and not is_iterative else None
+        self.is_iterative = is_iterative
         self.idle: tuple[list, list] = [], []  # for MINRES, and for the factor
         self.nbytes = sum([array.nbytes for array in (*self.kept, self.attempts, self.factors) if array is not None])
         self.attempt_bytes, self.everything = self.attempts.view(np.uint8), np.ones(count, bool)
@@ -259,23 +268,43 @@ class _FinishPart:
             factors,
             self.factors is not None,
             bases,
+            self.is_iterative,
         )
         return memory, whole, matrices
+
+
+def plan_splitting(problem: HostProblem) -> tuple[float, Analysis] | None:
+    """If some group is so large that its basis alone would cost more: the cost of an iterative step, and its factor."""
+    plan, (m, n) = problem.plan, problem.arrays.A[:2]
+    if max(plan.groups)[0] < _LARGE_GROUP:
+        return None
+    of_bases = sum([size * group**2 for group, size in plan.groups])
+    found = analyse(problem.matrix, problem.quadratic, of_bases / 10)
+    if found is None:
+        return None
+    eigen = sum([eigen_cost(piece) for piece in plan.key.h_pieces + plan.key.J_pieces])
+    cost = _USUAL_PRODUCTS * (SPARSE_COST * found.solve_cost + STEP_COST * (m + n) + eigen / 4) + eigen
+    return (cost, found) if cost < of_bases else None
 
 
 class HostConditions:
     """The optimality conditions of a problem, at a point for each item, with the factors that are kept.
 
-    With an `analysis` they are sparse. Masks are (items,), and points (items, size).
+    With an `analysis` they are sparse, and if it `is_iterative` they leave the groups out. Masks are (items,), and
+    points (items, size).
     """
 
-    def __init__(self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None = None) -> None:
+    def __init__(
+        self, problem: HostProblem, keeps_factors: bool, analysis: Analysis | None = None, is_iterative: bool = False
+    ) -> None:
         patterns = problem.plan.groups and (
             problem.matrix.pattern_key,
             problem.quadratic and problem.quadratic.pattern_key,
         )
-        self.problem, variant = problem, (keeps_factors, id(analysis and analysis.structure), patterns)
-        self.own = problem.plan.part("finish", variant, lambda: _FinishPart(problem, keeps_factors, analysis))
+        self.problem, variant = problem, (keeps_factors, id(analysis and analysis.structure), patterns, is_iterative)
+        self.own = problem.plan.part(
+            "finish", variant, lambda: _FinishPart(problem, keeps_factors, analysis, is_iterative)
+        )
         self.own.attempt_bytes.fill(0)
         # Two threads may run backward through one graph.
         self.lock = threading.Lock()

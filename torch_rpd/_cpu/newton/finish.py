@@ -1,54 +1,28 @@
-"""The kernels of the Newton finish on the CPU, and the adjoint from its factor."""
+"""The kernels of the Newton finish on the CPU."""
 
 import math
 import types
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..._formulas.limits import (
-    CYCLES,
-    LEAST_TIE_ERROR,
-    MOST_TIE_ERROR,
-    MOST_TURN,
-    REFINED,
     RHO,
-    STALE,
     STEP_FLOOR,
     STEP_REFINED,
-    TIE,
 )
-from ..._native.annotations import Indices, Table
 from ..._native.lanes import vectorised, where
 from ..._native.routines import routine
-from ..._rules.newton import DESCEND, PLAIN, RECENTER, RETURN, Attempt, Attempts
-from ..linalg.analysis import Structure
+from ..._rules.newton import DESCEND, PLAIN, RECENTER, RETURN, Attempt, Attempts, plan_iterative_step
 from ..linalg.matrix import multiply, subtract_adjoint
-from ..linalg.storage import Matrix
-from ..sides import Side, Slot, assign, erase
+from ..sides import Slot, assign, erase
 from .groups import bases_at, curve_groups, find_bases, mark_groups, rotate_matrices, rotate_slot
-from .linearise import GROUPED, Newton, linearise, probe, set_gradient, set_slopes
+from .linearise import Newton, linearise, set_gradient, set_slopes
 from .passes import Gcr, Krylov, split_of
 from .refinement import Factored, factor, precondition, refine
+from .splitting import solve_by_splitting, stand_in_for_groups
+from .state import NewtonState
 
-
-class NewtonState(NamedTuple):
-    """One problem and a thread's memory. `order` lists the factor's rows.
-
-    `products`, `gram` and `bases` are addresses. The last is 0 without groups.
-    """
-
-    A: Matrix
-    Q: Matrix
-    structure: Structure
-    products: int
-    gram: int
-    bases: int
-    h: Side
-    J: Side
-    h_grad: Table
-    J_grad: Table
-    order: Indices
-    slots: Table
-    factor: Table
+# The cycles of an iterative solve, for each that refinement would be given.
+_ITERATIVE_CYCLES = 50
 
 
 @vectorised(lanes=4, maxima=1)
@@ -72,10 +46,13 @@ def _row_weights(slots: Any, sigma: Any) -> Any:
 
 
 @routine
-def _find_weights(item: NewtonState, c: Attempt) -> None:
+def find_weights(item: NewtonState, c: Attempt) -> None:
     A, columns, rows = item.A, item.h.slots, item.J.slots
     if item.bases:
         c.has_factor &= curve_groups(item.h) & curve_groups(item.J)
+    if item.is_iterative:
+        stand_in_for_groups(item.h)
+        stand_in_for_groups(item.J)
     of_columns = _column_weights(A.n, columns, c.sigma, 0.0 if c.is_plain else 1.0)
     of_rows = _row_weights(A.m, rows, c.sigma)
     c.change = of_columns if of_columns > of_rows else of_rows
@@ -108,11 +85,11 @@ def _linearise(item: NewtonState, attempts: Attempts) -> None:
         assign(A.m, rows, Newton.GRAD, 1.0, Newton.SUBGRADIENT)
     x, y = _residual(A.n, columns, 1.0, 0.0 if c.is_plain else RHO), _residual(A.m, rows, -1.0, 0.0)
     c.error, c.size = math.sqrt(x[0] + y[0]), math.sqrt(x[1] + y[1])
-    _find_weights(item, c)
+    find_weights(item, c)
 
 
 @routine
-def _solve(item: NewtonState, c: Attempt, share: float, floor: float, cycles: int) -> float:
+def solve_linearised(item: NewtonState, c: Attempt, share: float, floor: float, cycles: int) -> float:
     """From GRAD to ADJOINT on both sides; with no cycles by the factor alone. Returns the relative residual."""
     (m, n), slots, columns, rows, split = item.A[:2], item.slots, item.h.slots, item.J.slots, split_of(item.A.n)
     A, Q, goal = item.A, item.Q, Newton.GRAD
@@ -120,7 +97,7 @@ def _solve(item: NewtonState, c: Attempt, share: float, floor: float, cycles: in
         find_bases(item.h, item.h_grad, item.bases, 0)
         find_bases(item.J, item.J_grad, item.bases, n)
         rotate_matrices(A, Q, item.bases, not item.h.is_family)
-        _find_weights(item, c)
+        find_weights(item, c)
     if c.needs_factor:
         assign(n, columns, Newton.WEIGHT, 1.0, Slot.SPARE)
         assign(m, rows, Newton.WEIGHT, 1.0, Slot.SPARE)
@@ -146,6 +123,12 @@ def _solve(item: NewtonState, c: Attempt, share: float, floor: float, cycles: in
     error = 0.0
     if c.needs_factor:
         factor(system, item.gram)
+    if item.is_iterative:
+        error = solve_by_splitting(item, c, share, _ITERATIVE_CYCLES * cycles)
+        mark_groups(item.h)
+        mark_groups(item.J)
+        # Its residual falls slowest where the error is largest beside it.
+        return error if error <= share else math.sqrt(error)
     if cycles:
         error = refine(system, share, floor, cycles)
     else:
@@ -181,8 +164,9 @@ def _products_with(slots: Any, slot: Any) -> tuple:
 @routine
 def _act(item: NewtonState, attempts: Attempts) -> None:
     c, (m, n), columns, rows = attempts[0], item.A[:2], item.h.slots, item.J.slots
+    share = plan_iterative_step(c) if item.is_iterative else STEP_REFINED
     if c.action == PLAIN or c.action == DESCEND:
-        _solve(item, c, STEP_REFINED, STEP_FLOOR * c.size, c.action == PLAIN)
+        solve_linearised(item, c, share, STEP_FLOOR * c.size, c.action == PLAIN)
     for slots, size in ((columns, n), (rows, m)):
         if c.keeps:
             assign(size, slots, Newton.BEST, 1.0, Slot.PROX)
@@ -215,62 +199,3 @@ def _try_step(item: NewtonState, attempts: Attempts) -> None:
 
 
 KERNELS = types.SimpleNamespace(linearise=_linearise, act=_act, try_step=_try_step)
-
-
-@vectorised(lanes=4)
-def _nudge(slots: Any, level: Any) -> None:
-    slots[Slot.SLOPE] += where(slots[Newton.CURVATURE] > GROUPED, level * slots[Slot.METRIC].sqrt(), 0)
-
-
-@vectorised(lanes=4)
-def _nudge_back(slots: Any, level: Any, sign: Any) -> None:
-    """Where the entry is free, or with `sign` −1 pinned."""
-    is_chosen = (sign * (slots[Newton.CURVATURE] + 0.5) > 0) & (slots[Newton.CURVATURE] > GROUPED)
-    slots[Slot.SLOPE] -= where(is_chosen, 2 * level * slots[Slot.METRIC].sqrt(), 0)
-
-
-@routine
-def _nudge_groups(side: Side, level: float, sign: float) -> bool:
-    """Along `probe`. With a `sign`, only the groups that were more pinned at the last call, or with −1 more free.
-
-    Returns whether there were any.
-    """
-    slots, has_moved = side.slots, False
-    for piece in side.pieces:
-        for start in range(piece.start, piece.stop if piece.group > 1 else 0, piece.group):
-            freedom = 0.0
-            for k in range(piece.group):
-                freedom += probe(k) * slots[Newton.RESPONSE, start + k]
-            moves = sign == 0 or sign * (freedom - slots[Newton.BASE, start]) > MOST_TURN
-            slots[Newton.BASE, start] = freedom
-            for k in range(piece.group if moves else 0):
-                slots[Slot.SLOPE, start + k] += level * probe(k) * math.sqrt(slots[Slot.METRIC, start + k])
-            has_moved |= moves
-    return has_moved
-
-
-@routine
-def adjoint_by_factor(item: NewtonState, c: Attempt) -> float:
-    """From GRAD to ADJOINT at a finished POINT. Returns the relative residual.
-
-    What lies on a kink stays there: the entry of x is pinned, and that of y is free. So where the multipliers are not
-    unique, it does not matter which of them were found.
-    """
-    level = TIE * min(max(c.best_error, LEAST_TIE_ERROR), MOST_TIE_ERROR) * c.size / math.sqrt(item.A.m + item.A.n)
-    for side, table_grad, sign in ((item.h, item.h_grad, 1.0), (item.J, item.J_grad, -1.0)):
-        erase(side.size, side.slots, Newton.CURVATURE)
-        mark_groups(side)
-        _nudge(side.size, side.slots, level)
-        _nudge_groups(side, level, 0.0)
-        linearise(side, table_grad, Slot.SLOPE, 1.0)
-        _nudge_groups(side, -2 * level, 0.0)
-        mark_groups(side)
-        _nudge_back(side.size, side.slots, level, sign)
-        linearise(side, table_grad, Slot.SLOPE, 1.0)
-        if _nudge_groups(side, 2 * level, sign):
-            linearise(side, table_grad, Slot.SLOPE, 1.0)
-    c.is_plain = True
-    _find_weights(item, c)
-    c.needs_factor = not (c.has_factor and c.change <= STALE)
-    c.factorisations += c.needs_factor
-    return _solve(item, c, REFINED, 0.0, CYCLES)

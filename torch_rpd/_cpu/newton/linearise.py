@@ -35,6 +35,7 @@ class Newton(Slot):
     RESPONSE: int
     LAST_RESPONSE: int
     EIGENVALUE: int
+    FORCE: int  # the curvature times ADJOINT
 
 
 PINNED, GROUPED = -1.0, -2.0

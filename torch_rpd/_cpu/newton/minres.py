@@ -14,9 +14,9 @@ from ..._native.lanes import vectorised
 from ..._native.routines import routine
 from ..linalg.matrix import multiply
 from ..sides import Slot, erase
-from .finish import NewtonState
 from .linearise import GROUPED, PINNED, Newton, linearise, respond
 from .passes import BACKWARD, FORWARD, Krylov, call_pass, split_of
+from .state import NewtonState
 
 
 class Minres(Krylov):

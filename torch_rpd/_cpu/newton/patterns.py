@@ -66,7 +66,7 @@ def _filled(key: tuple, row_groups: Groups, column_groups: Groups) -> Pattern | 
 _remembered = functools.lru_cache(maxsize=16)(_filled)
 
 
-def _pattern(matrix: HostMatrix, rows: Groups, columns: Groups) -> Pattern | None:
+def pattern_in_bases(matrix: HostMatrix, rows: Groups, columns: Groups) -> Pattern | None:
     most = matrix.record.entries * max([size for _, size in rows]) * max([size for _, size in columns])
     is_small = min(most, matrix.record.m * matrix.record.n) <= _MOST_REMEMBERED_ENTRIES
     return (_remembered if is_small else _filled)(matrix.pattern_key, rows, columns)
@@ -75,7 +75,7 @@ def _pattern(matrix: HostMatrix, rows: Groups, columns: Groups) -> Pattern | Non
 def patterns_of(host: HostProblem) -> list[Pattern] | None:
     """That of A, and that of Q if there is one. None if they are too large."""
     columns, rows = groups_of(host.plan.key.h_pieces), groups_of(host.plan.key.J_pieces)
-    found = [_pattern(host.matrix, rows, columns)]
-    found += [] if host.quadratic is None else [_pattern(host.quadratic, columns, columns)]
+    found = [pattern_in_bases(host.matrix, rows, columns)]
+    found += [] if host.quadratic is None else [pattern_in_bases(host.quadratic, columns, columns)]
     patterns = [pattern for pattern in found if pattern is not None]
     return patterns if len(patterns) == len(found) else None

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from ..._formulas.cone_equations import ZERO_EIGENVALUE
-from ..._native.annotations import Strided
-from ..._native.routines import array_at, inlined, library_function
+from ..._native.annotations import Strided, Vector
+from ..._native.routines import array_at, inlined, library_function, routine
 from . import Buffer, cone
 
 # The buffer's rows need not be contiguous, and LAPACK wants a workspace too.
@@ -46,12 +46,23 @@ def _pack(matrix: np.ndarray, n: int, factor: float, buffer: np.ndarray, row: in
             k += 1
 
 
-@inlined
-def _add(target: np.ndarray, i: int, factor: float, source: np.ndarray, j: int, n: int) -> None:
-    """Row i of the target gains `factor` times row j of the source."""
-    to, origin = np.uint64(i * n), np.uint64(j * n)
-    for k in range(np.uint64(n)):
-        target[to + k] += factor * source[origin + k]
+@routine
+def _multiply(target: Vector, left: Vector, strides: tuple[int, int], right: Vector, inner: int, n: int) -> None:
+    """target = left·right, in rows of length n. The left one has `inner` columns, and these `strides`."""
+    width, step = np.uint64(n), strides[1]
+    for i in range(len(target) // n):
+        row, first = target[i * n :], i * strides[0]
+        row[:n] = 0.0
+        for j in range(0, inner - 3, 4):
+            a, b, c, d = left[first], left[first + step], left[first + 2 * step], left[first + 3 * step]
+            p, q, r, s = right[j * n :], right[(j + 1) * n :], right[(j + 2) * n :], right[(j + 3) * n :]
+            for k in range(width):
+                row[k] += (a * p[k] + b * q[k]) + (c * r[k] + d * s[k])
+            first += 4 * step
+        for j in range(inner & ~3, inner):
+            a, p, first = left[first], right[j * n :], first + step
+            for k in range(width):
+                row[k] += a * p[k]
 
 
 def _diagonalise(eigen: np.ndarray, n: int, work: np.ndarray, integers: np.ndarray) -> bool:
@@ -90,10 +101,11 @@ def _project(buffer: np.ndarray, group: int) -> None:
         for i in range(n):
             values[i] = values[i] if values[i] > level else min(values[i], 0.0)
         first, last = _smaller_side(values)
-        work[: n * n] = 0.0
+        scaled = work[n * n :]
         for k in range(first, last):
             for i in range(n):
-                _add(work, i, values[k] * eigen[k * n + i], eigen, k, n)
+                scaled[(k - first) * n + i] = values[k] * eigen[k * n + i]
+        _multiply(work[: n * n], eigen[first * n :], (1, n), scaled, last - first, n)
         # The negative part, or the matrix less its positive part.
         cone.multiply(buffer, Buffer.RESULT, scale * (first > 0), Buffer.SAVED, start, start + group)
         _pack(work, n, -scale if first > 0 else scale, buffer, Buffer.RESULT, start)
@@ -121,35 +133,27 @@ def conjugate(parameters: Strided, buffer: Strided, group: int) -> float:
 def reverse(parameters: Strided, parameters_grad: Strided, buffer: Strided, group: int) -> None:
     """The part on one side has the derivative V·(Γ ∘ VᵀGV)·Vᵀ: Γ is 1 within it, and λ/(λ − μ) across to a μ."""
     n = _order(group)
-    memory = _workspace(2 * group + 2 * n * n + 2 * n)
-    numbers = array_at(np.float64, memory, (2 * group + 2 * n * n + 2 * n,))
+    memory = _workspace(2 * group + 3 * n * n)
+    numbers = array_at(np.float64, memory, (2 * group + 3 * n * n,))
     eigen, values, rest = numbers[: 2 * group], numbers[n * n : 2 * group], numbers[2 * group :]
-    grad, total, image, mixed = rest[: n * n], rest[n * n : 2 * n * n], rest[-2 * n : -n], rest[-n:]
+    total, image, mixed = rest[: n * n], rest[n * n : 2 * n * n], rest[2 * n * n :]
     for start in range(0, buffer.shape[1], group):
         for k in range(group):
             eigen[k], eigen[group + k] = buffer[Buffer.SAVED, start + k], buffer[Buffer.ALSO_SAVED, start + k]
-        _unpack(grad, n, buffer, Buffer.RESULT_GRAD, start)
+        _unpack(total, n, buffer, Buffer.RESULT_GRAD, start)
         first, last = _smaller_side(values)
-        total[:] = 0.0
-        for k in range(first, last):
-            image[:], mixed[:] = 0.0, 0.0
-            for i in range(n):
-                _add(image, 0, eigen[k * n + i], grad, i, n)
+        side, length = eigen[first * n :], (last - first) * n
+        _multiply(image[:length], side, (n, 1), total, n, n)
+        for i in range(n):
             for j in range(n):
-                entry = 0.0
-                for i in range(n):
-                    entry += image[i] * eigen[j * n + i]
-                # An entry across also stands for its mirror image.
-                _add(
-                    mixed,
-                    0,
-                    entry if first <= j < last else 2 * entry * values[k] / (values[k] - values[j]),
-                    eigen,
-                    j,
-                    n,
-                )
-            for i in range(n):
-                _add(total, i, eigen[k * n + i], mixed, 0, n)
+                total[i * n + j] = eigen[j * n + i]
+        _multiply(mixed[:length], image, (n, 1), total, n, n)
+        for k in range(first, last):
+            # An entry across also stands for its mirror image.
+            for j in range(0 if first else last, first if first else n):
+                mixed[(k - first) * n + j] *= 2 * values[k] / (values[k] - values[j])
+        _multiply(image[:length], mixed, (n, 1), eigen, n, n)
+        _multiply(total, side, (1, n), image, last - first, n)
         cone.multiply(buffer, Buffer.ARGUMENT_GRAD, 1.0 * (first > 0), Buffer.RESULT_GRAD, start, start + group)
         _pack(total, n, -1.0 if first > 0 else 1.0, buffer, Buffer.ARGUMENT_GRAD, start)
     _free(memory)
