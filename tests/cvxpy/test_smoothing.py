@@ -40,9 +40,7 @@ def barrier_solution(ridge, c, B, radius):
 @pytest.mark.parametrize("is_sparse", [False, True])
 @pytest.mark.parametrize("ridge", [0.0, 0.5])
 def test_cones_and_bounds_get_the_barrier_s_gradient(ridge, is_sparse, monkeypatch):
-    if is_sparse:
-        monkeypatch.setattr(barrier_factors, "_CALL_COST", 0)
-        monkeypatch.setattr(barrier_factors, "_SPARSE_COST", 1e-6)
+    monkeypatch.setattr(barrier_factors, "_CALL_COST", np.inf if is_sparse else -np.inf)
     random = np.random.default_rng(0)
     data = [random.normal(size=(2, N)), random.normal(size=(2, 3, N)), np.array([[0.5], [1.0]])]
     inputs, weights = [torch.tensor(v, requires_grad=True) for v in data], random.normal(size=(2, N))

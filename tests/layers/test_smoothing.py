@@ -71,6 +71,12 @@ SHAPES = {
 }
 
 
+@pytest.fixture(params=[np.inf, -np.inf], ids=["sparse factor", "dense factor"])
+def each_factor(request, monkeypatch):
+    monkeypatch.setattr(barrier_factors, "_CALL_COST", request.param)
+
+
+@pytest.mark.usefixtures("each_factor")
 @pytest.mark.parametrize("mu", [0.01, 1.0])
 @pytest.mark.parametrize("shape", SHAPES.values(), ids=SHAPES)
 def test_x_is_exact_and_the_gradients_are_the_barrier_problem_s(shape, mu):
@@ -83,6 +89,7 @@ def test_x_is_exact_and_the_gradients_are_the_barrier_problem_s(shape, mu):
     assert_close(x, QPLayer()(*map(torch.tensor, data)), rtol=0, atol=1e-10)
 
 
+@pytest.mark.usefixtures("each_factor")
 @pytest.mark.parametrize("shape", [SHAPES["few rows"], SHAPES["tall"]], ids=str)
 def test_elastic_constraints_are_smoothed_at_both_ends(shape):
     data = program(*shape)
@@ -130,19 +137,19 @@ def test_sparse_factors_agree_with_dense_ones_in_few_steps(ridge, elastic, facto
     )
     found = gradients(layer, Q, *rest, wanted=(0, 1, 2, 3))
     assert set(factorisations) == {"_sparse"} and len(factorisations) <= 8 and found[1].abs().max() > 0.1
-    monkeypatch.setattr(barrier_factors, "_CALL_COST", np.inf)
+    monkeypatch.setattr(barrier_factors, "_CALL_COST", -np.inf)
     assert_close(found, gradients(layer, Q, *rest, wanted=(0, 1, 2, 3)), rtol=1e-6, atol=1e-7)
     assert factorisations[-1] != "_sparse"
 
 
-@pytest.mark.parametrize(("mu", "budget"), [(1e-8, 2), (1e-3, 4), (0.1, 4)])
+@pytest.mark.parametrize(("mu", "budget"), [(1e-12, 2), (1e-3, 4), (0.1, 4)])
 def test_a_projection_keeps_to_its_budget_of_factorisations(mu, budget, factorisations):
-    _, _, G, h, _, _ = map(torch.tensor, program(30, 30, 0, 0))
-    c = torch.tensor(np.random.default_rng(1).normal(size=(16, 30)))
+    _, _, G, h, _, _ = map(torch.tensor, program(40, 40, 0, 0))
+    c = torch.tensor(np.random.default_rng(1).normal(size=(16, 40)))
     found = gradients(ProjectionLayer(smoothing=mu), c, G, h, wanted=(0, 1, 2))
     assert set(factorisations) == {"_by_rows"} and len(factorisations) <= budget
     if mu < 1e-6:
-        assert_close(found, gradients(ProjectionLayer(), c, G, h, wanted=(0, 1, 2)), rtol=1e-2, atol=1e-2)
+        assert_close(found, gradients(ProjectionLayer(), c, G, h, wanted=(0, 1, 2)), rtol=1e-3, atol=1e-3)
 
 
 @pytest.mark.parametrize("has_equalities", [False, True])
@@ -158,6 +165,7 @@ def test_projections_are_smoothed_as_their_qp_is(kind, has_equalities):
     assert_close(found.double(), -expected, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.usefixtures("each_factor")
 def test_infinite_bounds_and_rows_of_zeros_are_no_constraints():
     _, c, G, h, _, _ = map(torch.tensor, program(6, 9, 0, 0))
     padded = torch.cat([G, G[:1], 0 * G[:1]]), torch.cat([h, torch.tensor([torch.inf, 0])])
@@ -167,6 +175,7 @@ def test_infinite_bounds_and_rows_of_zeros_are_no_constraints():
         assert not found[1][9:].any() and not found[2][9:].any()
 
 
+@pytest.mark.usefixtures("each_factor")
 def test_items_without_a_barrier_point_warn_and_leave_the_others_alone():
     G, c = torch.tensor([[1.0, 0], [-1, 0], [0, 1]]).double(), torch.tensor([[2.0, 0.5]]).double().repeat(4, 1)
     # Roomy, without an interior, infeasible, and NaN.
@@ -197,6 +206,10 @@ def test_what_smoothing_cannot_do_is_an_error():
     layer = ProjectionLayer(smoothing=0.1)
     with pytest.raises(RuntimeError, match="first derivatives only"):
         torch.autograd.grad(layer(c.requires_grad_(), G, h).sum(), c, create_graph=True)
+    x = layer(c, G, h)
+    G.mul_(2)
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        x.sum().backward()
     with pytest.raises(ValueError, match=r"torch\.func"):
         torch.func.jacrev(lambda c: layer(c, G, h))(c)
     for build, message in [

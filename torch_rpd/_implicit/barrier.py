@@ -269,12 +269,13 @@ class _Derivative(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, newton: _Newton, *residuals: Tensor) -> tuple[Tensor, Tensor]:
-        ctx.newton = newton
+        ctx.newton, (A, Q, curvature, _) = newton, newton.data.matrices
+        ctx.save_for_backward(A.values, (Q or A).values, curvature)
         return newton.x.clone(), newton.y.clone()
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple:
         if torch.is_grad_enabled():
             raise RuntimeError("smoothing gives first derivatives only; leave out create_graph=True, or smoothing")
-        with full_precision(grads[0].device):
+        with full_precision(ctx.saved_tensors[0].device):  # reading them checks that they are unchanged
             return None, *ctx.newton.solve(-grads[0], -grads[1])

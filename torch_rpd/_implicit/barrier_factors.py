@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from .._cpu.linalg.analysis import analyse
+from .._cpu.linalg.factor_batch import FactorBatch
 from .._cpu.linalg.host_matrix import HostMatrix, is_mostly_zeros
-from .._cpu.linalg.sparse_factor import SparseFactor
 from .._problem.host import host_matrix
 from .._support.memory import may_not_fit, require_memory
-from .._support.tensors import Shape, as_rows, count_items, divide, from_numpy, to_numpy
+from .._support.tensors import Shape, as_array, count_items, divide, from_numpy, to_numpy
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from .barrier_cones import Cones, Scaling
@@ -24,9 +24,8 @@ from .barrier_cones import Cones, Scaling
 Solver = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 Factoriser = Callable[[Scaling, Tensor], Solver]
 
-# The Python around one item's sparse factor takes as long as this many dense multiplications, and each of its own
-# multiplications as long as so many.
-_CALL_COST, _SPARSE_COST = 3e5, 10.0
+# In sparse multiplications: a dense one, the calls of LAPACK for one item, and scaling one entry of A in torch.
+_DENSE_COST, _CALL_COST, _ENTRY_COST = 0.1, 1e4, 10.0
 # A sparse factor pivots in any order, so its zeros are shifted, relative to the diagonal that Cholesky's would see.
 _PRIMAL_SHIFT, _DUAL_SHIFT = 1e-13, 1e-12
 
@@ -44,16 +43,20 @@ class Matrices(NamedTuple):
 
 
 def factoriser(given: Matrices, cones: Cones, batch: Shape) -> Factoriser:
-    """The cheapest that applies."""
+    """The cheapest that applies. Only the last solver that it has returned may be used."""
     (m, n), p = given.A.shape, given.equalities.stop - given.equalities.start
     by_rows, by_columns = m**3 / 6, n * n * (m + p / 2 + n / 6) + p * p * (n + p / 6)
     least = min(by_rows, by_columns) if given.Q is not None or given.curvature.all() else by_columns
-    if given.curvature.is_cpu and least > _CALL_COST and (found := _sparse(given, cones, least / _SPARSE_COST)):
+    if given.curvature.is_cpu and (found := _sparse(given, cones, batch, _CALL_COST + _DENSE_COST * least)):
         return found
-    if may_not_fit(numbers := 3 * count_items(batch) * n * (m + n)):
-        cure = "use a smaller batch, or sparse matrices on the CPU"
-        require_memory("the smoothed gradient", numbers * given.curvature.element_size(), given.curvature.device, cure)
+    _require_memory(3 * count_items(batch) * n * (m + n), given.curvature)
     return (_by_rows(given) if by_rows < by_columns else None) or _by_columns(given)
+
+
+def _require_memory(numbers: int, prototype: Tensor) -> None:
+    if may_not_fit(numbers):
+        cure = "use a smaller batch, or sparse matrices on the CPU"
+        require_memory("the smoothed gradient", numbers * prototype.element_size(), prototype.device, cure)
 
 
 def _dense(matrix: Dense | Sparse) -> Tensor:
@@ -151,10 +154,9 @@ def _reciprocal(diagonal: Tensor) -> Tensor:
     return torch.where(diagonal > 0, inverse, inverse.amax(-1, keepdim=True))
 
 
-def _compressed(matrix: Dense | Sparse) -> HostMatrix | None:
-    if isinstance(matrix, Dense) and not is_mostly_zeros(to_numpy(matrix.values)):
-        return None
-    return host_matrix(matrix).without_zeros()
+def _compressed(matrix: Dense | Sparse) -> HostMatrix:
+    found = host_matrix(matrix)
+    return found.without_zeros() if found.pattern is None and is_mostly_zeros(found.values) else found
 
 
 def _filled(A: HostMatrix, cones: Cones) -> tuple[HostMatrix, Tensor]:
@@ -167,51 +169,51 @@ def _filled(A: HostMatrix, cones: Cones) -> tuple[HostMatrix, Tensor]:
     pattern = pattern[owners].sorted_indices()
     places = np.repeat(np.arange(m) * n, np.diff(pattern.indptr)) + pattern.indices
     values = np.zeros((len(A.values), 1, len(places)))
-    values[..., np.searchsorted(places, rows.astype(np.int64) * n + columns)] = A.values
+    values[..., np.searchsorted(places, rows.astype(np.int64) * n + columns)] = A.values.reshape(len(values), 1, -1)
     filled = HostMatrix(values, (pattern.indptr.astype(np.uint64), pattern.indices.astype(np.uint32)), m, n)
     return filled, from_numpy(pattern.data.astype(np.int64) - 1)
 
 
-def _sparse(given: Matrices, cones: Cones, most_cost: float) -> Factoriser | None:
+def _sparse(given: Matrices, cones: Cones, batch: Shape, most_cost: float) -> Factoriser | None:
     """The finish's LDLᵀ of the whole system, for each item. None if it would cost more."""
     A, Q = _compressed(given.A), None if given.Q is None else _compressed(given.Q)
-    if A is None or (Q is None and given.Q is not None):
+    if _ENTRY_COST * A.record.entries + (Q.record.entries if Q else 0) > most_cost:
         return None
     if not cones.are_scalar:
         A, pairs = _filled(A, cones)
-    if (analysis := analyse(A, Q, most_cost)) is None:
+    if (analysis := analyse(A, Q, most_cost - _ENTRY_COST * A.record.entries)) is None:
         return None
-    (m, n), own = given.A.shape, given.equalities
+    (m, n), own, count = given.A.shape, given.equalities, count_items(batch)
+    _require_memory(count * (analysis.size + 3 * A.record.entries), given.curvature)
     rows, columns = (from_numpy(v.astype(np.int64)) for v in A.coordinates())
     values = from_numpy(A.values).reshape(*given.A.batch_shape, len(rows))
-    is_equality = (rows >= own.start) & (rows < own.stop)
+    Q_batch = () if given.Q is None else given.Q.batch_shape
+    factors = FactorBatch(
+        analysis, Q, np.broadcast_to(np.arange(count_items(Q_batch)).reshape(Q_batch), batch).flatten()
+    )
+    shifts: list[Tensor] = []
+
+    def find_shifts(squares: Tensor) -> tuple[Tensor, Tensor]:
+        is_equality = (rows >= own.start) & (rows < own.stop)
+        diagonal = squares.new_zeros(*batch, n).index_add_(-1, columns, squares * ~is_equality)
+        inverse = _reciprocal(diagonal + given.hessian_diagonal())
+        norms = squares.new_zeros(*batch, m).index_add_(-1, rows, squares * inverse[..., columns] * is_equality)
+        return given.curvature + divide(_PRIMAL_SHIFT, inverse, 1.0), -_DUAL_SHIFT * torch.where(norms > 0, norms, 1.0)
+
+    def solve(r: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+        both = torch.cat([r, s], -1).contiguous()
+        factors.solve(both.numpy().reshape(count, n + m))
+        return both[..., :n], both[..., n:]
 
     def factorise(S: Scaling, E: Tensor) -> Solver:
-        B, batch = S.diagonal[..., rows] * values, E.shape[:-1]
+        B = S.diagonal.index_select(-1, rows).mul_(values)
         for c, weight in S.terms:
             sums = torch.zeros_like(B).index_add_(-1, pairs, c[..., rows] * values)
             B.addcmul_((weight * c)[..., rows], sums[..., pairs])
-        squares = B * B
-        diagonal = B.new_zeros(*batch, n).index_add_(-1, columns, squares * ~is_equality) + given.hessian_diagonal()
-        inverse = _reciprocal(diagonal)
-        norms = torch.zeros_like(E).index_add_(-1, rows, squares * inverse[..., columns] * is_equality)
-        shifts = given.curvature + divide(_PRIMAL_SHIFT, inverse, 1.0), E + _DUAL_SHIFT * norms
-        B_rows, diagonals = as_rows(B, torch.cat([shifts[0], torch.where(shifts[1] > 0, -shifts[1], -1.0)], -1))
-        Qs: list[HostMatrix | None] = [None] * len(B_rows)
-        if Q is not None and given.Q is not None:
-            each = [HostMatrix(v[None], Q.pattern, n, n) for v in Q.values]
-            Qs = [each[k] for k in np.broadcast_to(np.arange(len(each)).reshape(given.Q.batch_shape), batch).flat]
-        factors = [
-            SparseFactor(analysis, HostMatrix(v.reshape(1, 1, -1), A.pattern, m, n), own_Q, signed)
-            for v, own_Q, signed in zip(np.ascontiguousarray(B_rows), Qs, np.ascontiguousarray(diagonals))
-        ]
-
-        def solve(r: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-            both = torch.cat([r, s], -1).contiguous()
-            for factor, row in zip(factors, as_rows(both)[0]):
-                factor.solve(row)
-            return both[..., :n], both[..., n:]
-
+        if not shifts:  # their order of magnitude is all that counts
+            shifts.extend(find_shifts(B * B))
+        scaled = HostMatrix(as_array(B).reshape(count, *A.values.shape[1:]), A.pattern, m, n)
+        factors.factorise(scaled, as_array(torch.cat([shifts[0], shifts[1] - E], -1)).reshape(count, n + m))
         return solve
 
     return factorise
