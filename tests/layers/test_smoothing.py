@@ -192,6 +192,12 @@ def test_items_without_a_barrier_point_warn_and_leave_the_others_alone():
     assert not c_grad[2:].any()
 
 
+def test_equalities_that_a_factor_leaves_unmet_give_a_warning(monkeypatch):
+    monkeypatch.setattr(barrier_factors, "_DUAL_SHIFT", 1e3)
+    with pytest.warns(rpd.AccuracyWarning, match="not reached"):
+        gradients(QPLayer(smoothing=1.0), *map(torch.tensor, program(6, 8, 3, 6)))
+
+
 def test_the_multipliers_are_smoothed_and_the_objective_is_not():
     c, mu = torch.tensor([0.5], dtype=torch.float64, requires_grad=True), 0.1
     solution = ProjectionLayer(smoothing=mu).solution(c, torch.ones(1, 1).double(), torch.zeros(1).double())

@@ -177,11 +177,12 @@ class _Newton:
         self.is_equality[equalities] = True
         # Dependent equalities that differ by rounding would get huge multipliers.
         self.data = data._replace(side=torch.where(data.sign == 0, fixed.A.forward(self.x), data.side))
-        self._start(torch.where(norms > 0, norms, 1.0))
+        self.norms = torch.where(norms > 0, norms, 1.0)
+        self._start()
 
-    def _start(self, norms: Tensor) -> None:
+    def _start(self) -> None:
         """By the barrier's prox at multiplier − step·slack, which keeps the larger of the two if μ is small."""
-        data, mu = self.data, self.mu
+        data, mu, norms = self.data, self.mu, self.norms
         slack = -data.sign * data.residuals(self.x, self.y, self.has_barrier)[1]
         count = self.has_barrier.sum(-1, keepdim=True).clamp(min=1)
         distance = (slack.abs() / norms.sqrt()).sum(-1, keepdim=True) / count
@@ -221,19 +222,24 @@ class _Newton:
         self.S, self.E = S._replace(diagonal=torch.where(self.is_equality, 1.0, S.diagonal) * self.is_present), E
 
     def run(self) -> None:
-        data, cones = self.data, self.data.cones
+        data, cones, exact = self.data, self.data.cones, self.x
+        r, s = data.residuals(self.x, self.y, self.is_present)
+        inverse_norms = (data.sign == 0) / self.norms.sqrt()
+        rounding = 1e3 * torch.finfo(r.dtype).eps / _LAST_STEP * largest(exact)
         for _ in range(_MOST_STEPS):
             self.factored = self.S, self.factorise(self.S, self.E)
-            r, s = data.residuals(self.x, self.y, self.is_present)
             u, v = self.factored[1](-r, self.S(-s - self.offset))
             dy = self.S(v)
             # The relative change of the multipliers, or on elastic rows that of gap/room.
             change = data.sign * v / self.mu**0.5 if self.room is None else dy / self.gap + dy / self.room
             change = torch.where(self.has_barrier, change, 0.0)
-            length = largest(change).unsqueeze(-1)
-            ratio = cones.apply(_damped_exp, change)
             self.x, self.y = self.x + u, self.y + dy
-            self._place(cones.scaling(self.gap)(ratio), self.room)
+            self._place(cones.scaling(self.gap)(cones.apply(_damped_exp, change)), self.room)
+            r, s = data.residuals(self.x, self.y, self.is_present)
+            # The factor's shift relaxes the equalities, which the length of a step does not show.
+            allowed = _LAST_STEP * largest(self.x - exact) + rounding
+            missed = divide(largest(s * inverse_norms), allowed)
+            length = largest(change).maximum(missed).unsqueeze(-1)
             if not (self.is_solved & (length > _LAST_STEP)).any():
                 break
         is_finite = (self.x.sum(-1, True) + self.y.sum(-1, True)).isfinite()

@@ -27,7 +27,7 @@ Factoriser = Callable[[Scaling, Tensor], Solver]
 # In sparse multiplications: a dense one, the calls of LAPACK for one item, and scaling one entry of A in torch.
 _DENSE_COST, _CALL_COST, _ENTRY_COST = 0.1, 1e4, 10.0
 # A sparse factor pivots in any order, so its zeros are shifted, relative to the diagonal that Cholesky's would see.
-_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-13, 1e-12
+_PRIMAL_SHIFT, _DUAL_SHIFT = 1e-13, 1e-9
 
 
 class Matrices(NamedTuple):
@@ -197,7 +197,12 @@ def _sparse(given: Matrices, cones: Cones, batch: Shape, most_cost: float) -> Fa
         is_equality = (rows >= own.start) & (rows < own.stop)
         diagonal = squares.new_zeros(*batch, n).index_add_(-1, columns, squares * ~is_equality)
         inverse = _reciprocal(diagonal + given.hessian_diagonal())
-        norms = squares.new_zeros(*batch, m).index_add_(-1, rows, squares * inverse[..., columns] * is_equality)
+        # An equality must outweigh the most tightly held variable, without drowning its own loosest ones in rounding.
+        by_own, by_tightest = (
+            squares.new_zeros(*batch, m).index_add_(-1, rows, squares * is_equality * weights)
+            for weights in (inverse[..., columns], inverse.amin(-1, keepdim=True))
+        )
+        norms = (by_own * by_tightest).sqrt()
         return given.curvature + divide(_PRIMAL_SHIFT, inverse, 1.0), -_DUAL_SHIFT * torch.where(norms > 0, norms, 1.0)
 
     def solve(r: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
