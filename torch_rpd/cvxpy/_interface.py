@@ -17,6 +17,7 @@ from .._problem.options import checked_options
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive
 from .._support.modes import outside_the_graph
+from .._support.tensors import upload
 from ._program import ConeProgram
 
 # What `set_params` learns of a call, for the solve that follows it in the same thread.
@@ -151,7 +152,7 @@ class RPDSolver(SolverInterface):
         self._starts[dims] = _masked(is_solved, x), _masked(is_solved, y)
         # CVXPY's multipliers are in the dual cone, and ours in the polar.
         primal, dual = (
-            _masked(is_valid, v, torch.nan).to(dtype) for v in (x.clone(), -y[:, program.places.to(y.device)])
+            _masked(is_valid, v, torch.nan).to(dtype) for v in (x.clone(), -y[:, upload(program.places, y.device)])
         )
         entries = None if P is None else P.shape[-1], Ab.shape[-1]
         saved = _Saved(program, *point, q, shift, is_solved, *entries) if needs_grad else None
@@ -161,7 +162,7 @@ class RPDSolver(SolverInterface):
         self, dprimal: Tensor, ddual: Tensor, saved_state: _Saved
     ) -> tuple[Tensor | None, Tensor, Tensor]:
         program, x, y, q, shift, is_solved, P_entries, Ab_entries = saved_state
-        grads = [_masked(is_solved, v.to(x.dtype)) for v in (dprimal, -ddual[:, program.rows.to(y.device)])]
+        grads = [_masked(is_solved, v.to(x.dtype)) for v in (dprimal, -ddual[:, upload(program.rows, y.device)])]
         # The caller may keep its own graph, to go through it again.
         found = torch.autograd.grad((x, y), (q, shift), grads, retain_graph=True, materialize_grads=True)
         x, y, q_grad, shift_grad = (_masked(is_solved, v.detach()) for v in (x, y, *found))

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .. import functions as fn
 from .._problem.problem import Problem
-from .._support.tensors import from_numpy
+from .._support.tensors import from_numpy, upload
 from ..operators._dense import Dense
 from ..operators._semidefinite import check_semidefinite
 from ..operators._sparse import Sparse
@@ -57,17 +57,17 @@ class Pattern(NamedTuple):
     def matrix(self, given: Tensor) -> Sparse:
         """Unbatched if all items have the same, so that they share its scaling and its factors."""
         device = given.device
-        varying = given[:, self.varying[0].to(device)]
+        varying = given[:, upload(self.varying[0], device)]
         is_shared = torch.equal(varying, varying[:1].expand_as(varying))
         given = given[0] if is_shared else given
         values = given.new_zeros(*given.shape[:-1], len(self.indices))
-        values.index_add_(-1, self.targets.to(device), given[..., self.sources.to(device)], alpha=self.weight)
-        return Sparse(values, self.indptr, self.indices.to(device), self.columns)
+        values.index_add_(-1, upload(self.targets, device), given[..., upload(self.sources, device)], alpha=self.weight)
+        return Sparse(values, self.indptr, upload(self.indices, device), self.columns)
 
     def add_outer(self, grad: Tensor, left: Tensor, right: Tensor) -> None:
         """Add left·rightᵀ to the gradient of the values that depend on a parameter."""
         if self.varying.shape[1]:
-            values, rows, columns = self.varying.to(grad.device)
+            values, rows, columns = upload(self.varying, grad.device)
             grad.index_add_(-1, values, left.index_select(-1, rows) * right.index_select(-1, columns))
 
 
@@ -147,16 +147,18 @@ class ConeProgram:
 
     def is_valid(self, P: Tensor | None, q: Tensor, Ab: Tensor) -> Tensor | None:
         """The mask (batch,) of the items that are free of NaN and misplaced infinities, or None if all are."""
-        if math.isfinite(sum([float(v.sum()) for v in (P, q, Ab) if v is not None])):
+        if math.isfinite(q.sum() + Ab.sum() + (0 if P is None else P.sum())):
             return None
-        is_valid = q.isfinite().all(-1) & (Ab.isfinite() | (Ab.isposinf() & self.may_be_infinite.to(q.device))).all(-1)
+        is_valid = q.isfinite().all(-1) & (
+            Ab.isfinite() | (Ab.isposinf() & upload(self.may_be_infinite, q.device))
+        ).all(-1)
         is_valid = is_valid if P is None else is_valid & P.isfinite().all(-1)
         return None if is_valid.all() else is_valid
 
     def shift(self, Ab: Tensor) -> Tensor:
         """−b, (batch, m)."""
-        b = Ab[:, self.b_values.to(Ab.device)]
-        return Ab.new_zeros(len(Ab), len(self.rows)).index_copy_(-1, self.b_rows.to(Ab.device), -b)
+        b = Ab[:, upload(self.b_values, Ab.device)]
+        return Ab.new_zeros(len(Ab), len(self.rows)).index_copy_(-1, upload(self.b_rows, Ab.device), -b)
 
     def problem(self, P: Tensor | None, q: Tensor, Ab: Tensor, shift: Tensor) -> Problem:
         parts = [cone(own) for cone, own in zip(self.cones, shift.split(self.sizes, -1))] if self.cones else []
@@ -176,7 +178,7 @@ class ConeProgram:
         The matrices enter the optimality conditions only as Px + Aᵀy + q and Ax − shift. So each item gets its own
         gradient, even if the solver saw one matrix for all.
         """
-        Ab_grad[:, self.b_values.to(x.device)] = -shift_grad[:, self.b_rows.to(x.device)]
+        Ab_grad[:, upload(self.b_values, x.device)] = -shift_grad[:, upload(self.b_rows, x.device)]
         self.A.add_outer(Ab_grad, y, q_grad)
         self.A.add_outer(Ab_grad, -shift_grad, x)
         if P_grad is not None and self.P is not None:
