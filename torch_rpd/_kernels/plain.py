@@ -14,6 +14,7 @@ from ..functions._terms.packed import PackedTerm
 from ..operators import Operator
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
+from ..operators._stack import repeats_of
 from . import masked
 from .program import Layout, Program
 
@@ -49,10 +50,14 @@ def iterate(A: Operator, h: Term, J: Term, blocks: Blocks, steps: Steps, state: 
     averaged = bool(x_lag.shape[-1])
     y = list(state.y.split(blocks.sizes(), -1))
     y_lag = list(state.y_lag.split(blocks.sizes(), -1)) if averaged else [state.y_lag]
-    for s, i in zip(span, order):
+    repeats = repeats_of(blocks) if any([not size for size, _ in blocks.runs]) else None
+    for s, drawn in zip(span, order):
+        i, draws = repeats[drawn] if repeats else (drawn, 1)
         forward, adjoint, J_i, row_steps = block(i)
         tau, eta, q = row((steps.offset + s) // steps.steps_per_row)
-        y_next = J_i.step(y[i], -forward(x_bar), tau * row_steps) if y[i].shape[-1] else y[i]
+        # A block that is drawn k times an epoch has k times the probability, so q and τ are a kth of the others'.
+        ahead, tau = (x_bar, tau) if draws == 1 else (torch.lerp(x, x_bar, 1 / draws), tau / draws)
+        y_next = J_i.step(y[i], -forward(ahead), tau * row_steps) if y[i].shape[-1] else y[i]
         y_change, y[i] = y_next - y[i], y_next
         z = z + adjoint(y_change)
         x_next = h.step(x, z, eta if steps.metric is None else eta * steps.metric)

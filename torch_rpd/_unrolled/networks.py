@@ -61,11 +61,10 @@ class LearnedSteps:
         self.after, self.steps = (state.x.detach(), state.y.detach()), steps
         return state
 
-    @torch.no_grad()
     def judged(self, solution: Solution) -> Solution:
         """With ‖u − u_before‖/‖u‖ for the last iterate u = (x, y), in the norm η/p·‖x‖² + Σ τ_j·y_j²."""
-        row = self.steps.table[..., -1, :]
-        weights = row[..., 1:2] / self.blocks, row[..., :1] * self.steps.row_steps
+        row = self.steps.table[..., -1, :].detach()
+        weights = row[..., 1:2] / self.blocks, row[..., :1] * self.steps.row_steps.detach()
 
         def squared_norm(x: Tensor, y: Tensor) -> Tensor:
             return (weights[0] * x * x).sum(-1) + (weights[1] * y * y).sum(-1)
