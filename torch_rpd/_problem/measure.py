@@ -135,7 +135,7 @@ class Certifier:
         y, own = self.saddle.J.nearest(self.y_cold + torch.zeros_like(at.y), at.image)
         slope = self.cold_slope + torch.zeros_like(at.x)
         inside, conjugate = self.saddle.h.nearest_dual(slope, at.x)
-        loss = self.saddle.J.nearest_dual(self.cold_image + torch.zeros_like(at.y), at.y)[1]
+        image, loss = self.saddle.J.nearest_dual(self.cold_image + torch.zeros_like(at.y), at.y)
         own, loss, moved, y_squares = self.rows.totals(own, loss, (y - self.y_cold).abs().sum(-1), y.square().sum(-1))
         # If y has moved, its slope is not the one above.
         is_feasible = (inside == slope).all(-1) & (moved <= rounding_level(eps) * square_root(y_squares + own * own))
@@ -149,6 +149,7 @@ class Certifier:
             has_objective(self.saddle, self.rows) | (self.smooth is not None),
             *[square_root(self.x_cold.square().mean(-1)), square_root(y_squares / max(self.J.count, 1))],
             *[-own, torch.where(is_feasible, -own - conjugate, -INF), (loss + own).detach().abs().nan_to_num(0, 0)],
+            *self.rows.maxima(largest((image - self.cold_image).detach() / self.J.norms)),
         ]
         return Constants(*fields)
 

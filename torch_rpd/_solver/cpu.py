@@ -7,7 +7,7 @@ from torch import Tensor, from_numpy
 
 from .._cpu.factored.presolve import Presolve
 from .._cpu.geometric import over_pattern
-from .._cpu.memory import NOT_FACTORED, FactoredPart, SolverPart
+from .._cpu.memory import NOT_FACTORED, FactoredPart, SolverPart, answer_maps
 from .._cpu.newton.batch import NO_MEMORY, HostConditions
 from .._cpu.scaling import Matrices
 from .._cpu.sides import Slot
@@ -118,6 +118,7 @@ class CpuBackend:
         own = self.problem.plan.part("factored", sizes, lambda: FactoredPart(count, *sizes))
         self.factored, factor = FactoredMemory(reduced, *own.arrays), self.controls["factor"]
         factor["cost"], factor["solve_cost"] = self.presolve.costs()
+        factor["has_cones"] = self.presolve.has_cones()
 
     def _call(self, controls: np.ndarray, budget: float, is_watched: bool, offered: tuple = _NO_POINTS) -> int:
         own, factored, conditions = self.own, self.factored, self.conditions
@@ -144,6 +145,7 @@ class CpuBackend:
         running = len(controls)
         if self.has_begun:
             is_running = controls["status"] == RUNNING
+            self.factored = answer_maps(self.presolve, self.factored, controls)
             if (items := controls["factor"]["is_wanted"] & is_running).any():
                 cost = self.presolve.usual_cost(spent := float(controls["work"]["spent"][items].max()))
                 if spent >= cost and self.factored is NOT_FACTORED:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._cpu.newton.batch import HostConditions
+from .._cpu.newton.batch import HostConditions, plan_splitting
 from .._formulas.status import RUNNING
-from .._implicit.choice import choose_factor
+from .._implicit.choice import Choice, choose_factor
 from .._problem.options import Options
 from .._problem.packed import Packed
 from .._rules.finish import FAR_OFF, TRIVIAL_COST, close_finish, plan_finish
@@ -31,14 +31,20 @@ class Polisher:
             self._set_up()
 
     def _choose(self, is_rough: bool) -> None:
-        self.choice = choose_factor(self.packed, self.host, is_rough)
+        split = plan_splitting(self.host) if self.host is not None and self.host.plan.groups else None
+        self.is_iterative, is_rough = split is not None, is_rough and split is None
+        self.choice = (
+            Choice(split[0], True, True, split[1]) if split else choose_factor(self.packed, self.host, is_rough)
+        )
         self.finish["cost"], self.is_rough = self.choice.cost, is_rough and self.choice.is_sparse
 
     def _set_up(self) -> None:
         if not self.choice.is_compiled:
             self.conditions = TensorConditions(self.packed, self.choice.is_sparse)
         elif isinstance(self.backend, CpuBackend):
-            self.conditions = HostConditions(self.backend.problem, self.keeps_factors, self.choice.analysis)
+            self.conditions = HostConditions(
+                self.backend.problem, self.keeps_factors, self.choice.analysis, self.is_iterative
+            )
             self.backend.conditions = self.conditions
 
     def attempt(self, controls: np.ndarray) -> None:
