@@ -18,7 +18,9 @@ from .._problem.solution import DEFAULT_TOL, Solution, starting_point, warn_of_n
 from .._support.checks import check_choice
 from .._support.modes import eagerly, full_precision, is_transformed, is_untraceable, outside_the_graph
 from .._support.sampling import check_generator, draw_seed
-from .._unrolled.run import Reporter, Unrolling
+from .._support.tensors import as_dtype
+from .._unrolled.layer import run_of
+from .._unrolled.run import Reporter
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ..schedules._base import Schedule, check_schedule
@@ -104,6 +106,8 @@ def run_solver(
     if schedule is not None:
         check_schedule(schedule)
         spent = min(schedule._horizon(), epochs - 1)
+        # Factored steps end near enough for the finish, and the solver drops such a hint where it is of no use.
+        is_warm |= spent > 0 and schedule._metric == "factored"
     flags = wants_gradient(saddle, packed), is_warm, is_warm, ends_stalls
     options = Options(tol, backend, float(epochs - spent), *options[3:7], *flags)
     seed: Any = draw_seed(generator, False) if generator is not None or is_opaque or spent else 0
@@ -112,7 +116,9 @@ def run_solver(
             point = None if start is None else _completed(saddle, *starting_point(saddle, start))
             if schedule is not None and spent:
                 unrolling_backend = backend if given is saddle else "auto"
-                point = _follow(schedule, spent, given, point, seed, unrolling_backend, watcher)
+                own = _rough(problem, given) if schedule._metric == "factored" and callback is None else given
+                point = _follow(schedule, spent, own, point, seed, unrolling_backend, watcher)
+                point = as_dtype(point[0], saddle.dtype), as_dtype(point[1], saddle.dtype)
             if is_opaque and packed is not None:
                 outcome, settled = run_as_one_operation(packed, point, options, seed)
             else:
@@ -150,6 +156,17 @@ def _completed(saddle: Saddle, x: Tensor | None, y: Tensor | None) -> tuple[Tens
     return x_cold if x is None else x, y_cold if y is None else y
 
 
+def _rough(problem: Problem, saddle: Saddle) -> Saddle:
+    """In float32, which is enough to find the active set, unless a user's code fixes the dtype."""
+    if (
+        saddle.dtype == torch.float32
+        or not isinstance(saddle.A, (Dense, Sparse))
+        or pack_with_quadratic(saddle) is None
+    ):
+        return saddle
+    return problem._lower((saddle.prototype.float(), torch.float32))
+
+
 def _follow(
     schedule: Schedule,
     epochs: int,
@@ -160,14 +177,15 @@ def _follow(
     watcher: Watcher | None,
 ) -> tuple[Tensor, Tensor]:
     """Where the schedule leads, or the start for the items that it did not bring closer."""
-    total, before = epochs * saddle.blocks.number, start or saddle.cold_start()
-    run = Unrolling(
-        schedule._plan(saddle, total), total, seed, schedule._sampling, schedule._output == "average", backend
-    )
+    run: Any = run_of(schedule, saddle, epochs, seed, backend)
+    start = start and (as_dtype(start[0], saddle.dtype), as_dtype(start[1], saddle.dtype))
     reporter = None if watcher is None or watcher.callback is None else Reporter(watcher.callback, saddle)
-    x, y = (v.to(saddle.dtype) for v in run.output(run.advance(run.start(*start or (None, None)), total, reporter)))
+    x, y = (v.to(saddle.dtype) for v in run.output(run.advance(run.start(*start or (None, None)), run.total, reporter)))
     if watcher is not None:
-        watcher.steps, watcher.epochs = total, epochs
+        watcher.steps, watcher.epochs = run.total, epochs
+    if schedule._metric == "factored":
+        return x.nan_to_num(0.0, 0.0, 0.0), y.nan_to_num(0.0, 0.0, 0.0)
+    before = start or saddle.cold_start()
     new, old = certify(saddle, x, y), certify(saddle, *before)
     # A relative error is about 1 at worst, however far off the point is; the absolute gap tells those apart.
     has_helped = (new.error() < old.error()) & ((new.gap <= old.gap) | (new.error() < 0.1))
