@@ -35,8 +35,11 @@ def repeats_of(blocks: Blocks) -> list[tuple[int, int]]:
     return found
 
 
-def _is_differences(A: Operator) -> bool:
-    return _is_differences(A.source) if isinstance(A, Scaled) else isinstance(A, FiniteDifferences)
+def grid_of(A: Operator) -> Shape:
+    """The size of a grid, if A is its differences, a multiple of them, or a stack with such a part. Else ()."""
+    if isinstance(A, Stack):
+        return max([grid_of(part) for part in A._parts], key=len)
+    return grid_of(A.source) if isinstance(A, Scaled) else A._size if isinstance(A, FiniteDifferences) else ()
 
 
 def joined(parts: list[Tensor], item_dims: int) -> Tensor:
@@ -81,7 +84,7 @@ class Stack(Operator):
 
         On tomography in 20 subsets, 4 draws lowered the error of 20 epochs tenfold, and 20 draws by 10 to 300 times.
         """
-        is_cheap = [_is_differences(part) for part in self._parts]
+        is_cheap = [not isinstance(part, Stack) and bool(grid_of(part)) for part in self._parts]
         repeats = max(is_cheap.count(False) // (2 * max(is_cheap.count(True), 1)) - 1, 0) * may_repeat
         return [size for rows, own in zip(self._rows, is_cheap) if rows for size in [0] * (repeats * own) + [rows]]
 
