@@ -5,11 +5,15 @@ import torch
 
 import torch_rpd as rpd
 from torch_rpd import functions as fn
+from torch_rpd._kernels import stencil
+from torch_rpd._kernels.plain import Steps, iterate
+from torch_rpd._kernels.stepper import Stepper
 from torch_rpd._native import threads
 from torch_rpd._problem.measure import certify
 from torch_rpd._solver import operator_form
 from torch_rpd.layers import TVLayer
 from torch_rpd.operators import FiniteDifferences
+from torch_rpd.schedules._blockwise import block_steps
 
 
 def randn(*shape, seed=0):
@@ -99,3 +103,14 @@ def test_a_callback_sees_the_gap_fall():
     seen = []
     rpd.solve(problem, callback=seen.append)
     assert seen[-1].solution.gap < 1e-2 * seen[0].solution.gap and seen[-1].tau.shape == (2 * 24 * 24,)
+
+
+@pytest.mark.parametrize("terms", [*TERMS.values(), lambda m, n: (fn.Box(-0.5, 0.5), fn.L1(center=randn(n)))])
+def test_unrolled_stencil_steps_are_those_in_torch(terms):
+    A = FiniteDifferences((35, 30))
+    saddle = rpd.Problem(A, *terms(*A.shape))._lower()
+    state = Stepper(saddle, "torch").state_at(*saddle.cold_start())
+    table = 1.1 ** randn(*saddle.batch, 5, 3)
+    steps = Steps(torch.zeros(9, dtype=torch.int32), block_steps(saddle), table, 2, 1, state.x_lag)
+    torch.testing.assert_close(stencil.advance(saddle, state, steps), iterate(*saddle[:4], steps, state, range(9)))
+    assert stencil.advance(saddle, state, steps._replace(table=table.requires_grad_())) is None

@@ -6,20 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._cpu.stencil import checks, sweeps
-from .._cpu.stencil.lines import Edge
-from .._cpu.stencil.sweeps import DEPTH, Grid, Side, State, Total
+from .._cpu.stencil import checks
+from .._cpu.stencil.sweeps import State, Steps, Total
 from .._formulas.certificate import Certificate
 from .._formulas.elementwise import INF
 from .._formulas.status import CONVERGED, RUNNING
-from .._native import threads
-from .._native.memory import PADDING, padded_zeros
+from .._kernels.stencil import HostGrid, as_numbers, has_stencils
 from .._problem.options import Options
 from .._problem.problem import Saddle
-from .._rules.acceleration import FIRST_BALANCE, ORDER
+from .._rules.acceleration import FIRST_BALANCE, ORDER, balances
 from .._rules.control import Control
-from .._support.tensors import Shape, Start, Value, by_item, count_items, is_number, is_readable, to_float64, to_numpy
-from ..functions._ball import BallSet
+from .._support.tensors import Shape, Start, Value, by_item, count_items
 from ..functions._terms import Family
 from ..operators import FiniteDifferences
 
@@ -27,42 +24,25 @@ from ..operators import FiniteDifferences
 _LEAST_CURVATURE = 1e-3
 # A step costs a small share of what the default limit on the epochs reckons with.
 _DEFAULT_EPOCHS = 50_000
-# The multiplications that a step is worth, for each row.
-_ROW_WORK = 4
-
-
-def _array(value: Value) -> np.ndarray:
-    return np.atleast_1d(to_numpy(value) if isinstance(value, Tensor) else value)
-
-
-def _is_finite(*values: Value) -> bool:
-    return all([np.isfinite(_array(value)).all() for value in values])
 
 
 def suits_stencils(saddle: Saddle, options: Options) -> bool:
     """h is a strongly convex member of the scalar family. f is finite, and of the family or a norm for each point."""
-    A, h, J = saddle[:3]
-    if type(A) is not FiniteDifferences or not options.allows_kernels() or options.has_fixed_blocks:
+    if type(saddle.A) is not FiniteDifferences or not options.allows_kernels() or options.has_fixed_blocks:
         return False
-    if type(h) is not Family or not is_readable(saddle.prototype) or not count_items(saddle.batch):
+    if not has_stencils(saddle):
         return False
-    curvature = _array(h.curvature)
-    if not (curvature.min(-1) > _LEAST_CURVATURE * curvature.max(-1)).all() or not _is_finite(h.left, h.right):
+    (h, J), curvature = saddle[1:3], as_numbers(saddle.h.quadratic_part())
+    if not (curvature.min(-1) > _LEAST_CURVATURE * curvature.max(-1)).all() or not _is_finite(*h.outline()[:2]):
         return False
-    if type(J) is BallSet:
-        return J.group in (1, len(A._size)) and is_number(J.parameters[1], 0.0)
-    if type(J) is not Family or not _is_finite(J.left, J.right):
-        return False
-    return _is_finite(J.lower, J.upper) or bool((_array(J.curvature) > 0).all())
+    own = J.outline()
+    return _is_finite(own.left, own.right) and (
+        _is_finite(own.lower, own.upper) or (as_numbers(own.curvature) > 0).all()
+    )
 
 
-def _field(value: Value, saddle: Saddle, size: Shape, axes: int) -> np.ndarray:
-    """A `Field`, from a value with `axes` entries for each point."""
-    value = to_float64(value, saddle.dtype)
-    array = by_item(value, saddle.batch) if isinstance(value, Tensor) else np.full((1, 1), value)
-    if array.shape[1] == 1:
-        return np.repeat(array[:, None, None], size[-1], -1)
-    return np.ascontiguousarray(np.moveaxis(array.reshape(len(array), -1, size[-1], axes), -1, 1))
+def _is_finite(*values: Value) -> bool:
+    return all([np.isfinite(as_numbers(value)).all() for value in values])
 
 
 def _dual_steps(tau: np.ndarray, size: Shape) -> np.ndarray:
@@ -78,40 +58,17 @@ def _dual_steps(tau: np.ndarray, size: Shape) -> np.ndarray:
     return 1 / (max(sum([min(length - 1, 2) for length in size]), 1) * (tau + largest))
 
 
-def _sides(saddle: Saddle, size: Shape) -> tuple[Side, Side, list[Value]]:
-    """With the offsets of h and J."""
-    h, J = saddle[1:3]
-    if isinstance(J, BallSet):
-        radius = J.parameters[0]
-        if J.group == 1:
-            J = Family(lower=-radius, upper=radius)
-        else:
-            J = Family(upper=radius[..., :: J.group] if isinstance(radius, Tensor) and radius.dim() else radius)
-    of_h = [_field(value, saddle, size, 1) for value in h.parameters[:6]]
-    of_J = [_field(value, saddle, size, len(size) // saddle.J.group) for value in J.parameters[:6]]
-    tau = 1 / of_h[2]
-    return Side._make([*of_h, tau]), Side._make([*of_J, _dual_steps(tau, size)]), [h.parameters[6], J.parameters[6]]
-
-
 class StencilBackend:
     """The last point stands for the best: the gap of accelerated steps hardly ever rises."""
 
     findings = 0
 
     def __init__(self, saddle: Saddle, start: Start, options: Options) -> None:
-        assert isinstance(saddle.A, FiniteDifferences)
-        size, (m, n), count = saddle.A._size, saddle.A.shape, count_items(saddle.batch)
-        self.saddle, (h, J, offsets), axes, width = saddle, _sides(saddle, size), len(size), size[-1]
-        edges, state = (
-            padded_zeros(*shape, dtype=np.float64)
-            for shape in [(Edge.COUNT, width), (count, State.Y + axes, n + 2 * PADDING)]
-        )
-        edges[Edge.EXISTS, :width] = edges[Edge.HAS_NEXT, : width - 1] = edges[Edge.HAS_PREVIOUS, 1:width] = 1
-        slabs = size[0] if axes > 1 else 1
-        self.grid = Grid(state, h, J, saddle.J.group > 1, axes, slabs, n // width // slabs, edges, np.zeros(width))
-        # As fields.
-        points = state[..., PADDING : PADDING + n].reshape(count, State.Y + axes, -1, width)
-        self.x, self.y = points[:, : State.Y], points[:, State.Y :]
+        (m, n), count, self.saddle, self.host = saddle.A.shape, count_items(saddle.batch), saddle, HostGrid(saddle)
+        tau = 1 / self.host.grid.h.curvature
+        self.host.set_steps(tau, _dual_steps(tau, self.host.size))
+        self.grid, self.x, self.y = self.host.grid, self.host.x, self.host.y
+        offsets = [g.offset if isinstance(g, Family) else 0.0 for g in saddle[1:3]]
         self.certificates = np.zeros((count, len(Certificate._fields)))
         self.controls = np.zeros(count, Control.dtype)
         self.constants = np.zeros((count, 2 * Total.COUNT))
@@ -150,9 +107,9 @@ class StencilBackend:
 
     def _start_at(self, start: tuple[Tensor, Tensor]) -> None:
         """The items whose gap it lowers go on from there, with the balance that such a gap would have come with."""
-        saddle, cold, size = self.saddle, self.certificates.copy(), self.saddle.A._size  # type: ignore[attr-defined]
-        self.x[...] = _field(saddle.h.project(start[0].double()), saddle, size, 1)
-        self.y[...] = _field(saddle.J.project(start[1].double()), saddle, size, len(size))
+        saddle, cold = self.saddle, self.certificates.copy()
+        self.x[...] = self.host.field(saddle.h.project(start[0].double()), 1)
+        self.y[...] = self.host.field(saddle.J.project(start[1].double()), self.grid.axes)
         self._certify(items := np.arange(len(cold)))
         gap, cold_gap = (Certificate(*table.T).gap for table in (self.certificates, cold))
         is_kept, balance = gap < cold_gap, self.controls["balance"]
@@ -162,30 +119,14 @@ class StencilBackend:
             self._start_cold(~is_kept)
             self._certify(items[~is_kept])
 
-    def _bands(self, items: np.ndarray) -> int:
-        """For each item, so that all threads have work."""
-        wanted = len(threads.split(self.grid.slabs, _ROW_WORK * DEPTH * self.saddle.A.shape[0]))
-        return 1 if len(items) >= wanted else max(min(wanted, self.grid.slabs // (2 * DEPTH + 1)), 1)
-
     def _certify(self, items: np.ndarray, x: np.ndarray | None = None, is_cold: bool = False) -> None:
-        bands, work = self._bands(items), _ROW_WORK * len(items) * self.saddle.A.shape[0]
-        totals = np.zeros((len(items) * bands, 2 * Total.COUNT))
-        arguments = self.grid, self.grid.state if x is None else x, items, bands, totals
-        threads.spread(sweeps.measure, arguments, len(totals), work)
-        totals = totals.reshape(len(items), bands, -1).sum(1) + self.constants[items]
+        totals = self.host.totals(items, x) + self.constants[items]
         checks.certify(self.controls, items, totals, is_cold, self.certificates)
 
     def _advance(self, items: np.ndarray) -> None:
-        steps, bands = int(self.controls["round"]["sweeps"][items].max()), self._bands(items)
-        stretch = DEPTH if bands > 1 else steps
-        work = _ROW_WORK * stretch * len(items) * self.saddle.A.shape[0]
-        for first in range(0, steps, stretch):
-            arguments = self.grid, self.controls, items, bands, first, first + stretch
-            threads.spread(sweeps.advance, (*arguments, False), len(items) * bands, work, per_thread=4)
-            if bands > 1:
-                threads.spread(
-                    sweeps.advance, (*arguments, True), len(items) * bands, work * bands * DEPTH / self.grid.slabs
-                )
+        counts = self.controls["round"]["sweeps"][items]
+        eta = balances(self.controls["balance"][items], int(counts.max()))
+        self.host.advance(Steps(items, counts, np.stack([eta[:, :-1], 1 / eta[:, :-1], eta[:, :-1] / eta[:, 1:]], -1)))
 
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> bool:
         items = np.flatnonzero(controls["status"] == RUNNING)
@@ -202,17 +143,8 @@ class StencilBackend:
         checks.decide(controls, items)
         return bool((controls["status"] == CONVERGED).all())
 
-    def _vector(self, field: np.ndarray) -> Tensor:
-        """With each point's axes side by side."""
-        axes = field.shape[1]
-        vector = torch.empty(len(field), *field.shape[2:], axes, dtype=self.saddle.dtype, device="cpu")
-        with np.errstate(over="ignore"):
-            for axis in range(axes):
-                vector.numpy()[..., axis] = field[:, axis]
-        return vector.reshape(*self.saddle.batch, -1)
-
     def stored(self) -> tuple[Tensor, Tensor]:
-        return self._vector(self.x[:, : State.X + 1]), self._vector(self.y)
+        return self.host.vector(self.x[:, : State.X + 1]), self.host.vector(self.y)
 
     def best(self, controls: np.ndarray) -> tuple[Tensor, Tensor, Tensor]:
         certificates = torch.from_numpy(self.certificates).to(self.saddle.dtype, copy=True)
@@ -226,4 +158,4 @@ class StencilBackend:
         return self.stored()
 
     def row_metric(self, controls: np.ndarray) -> Tensor:
-        return self._vector(np.broadcast_to(1 / self.grid.J.steps, self.y.shape))
+        return self.host.vector(np.broadcast_to(1 / self.grid.J.steps, self.y.shape))

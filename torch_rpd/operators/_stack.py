@@ -145,7 +145,7 @@ class _PreparedStack(Stack):
         def products(i: int) -> Products:
             if stop[i] - first[i] == 1 and edges[i + 1] - edges[i] == self._rows[first[i]]:
                 return self._parts[first[i]]._products()
-            touched, offset = Stack(self._parts[first[i] : stop[i]]), sum(self._rows[: first[i]])
+            touched, offset = Stack(self._parts[first[i] : max(stop[i], first[i] + 1)]), sum(self._rows[: first[i]])
             return touched._row_range(edges[i] - offset, edges[i + 1] - offset)
 
         return products

@@ -1,8 +1,8 @@
 """Steps and sums over a grid, in place. A slab is all points with the same first index; a sequence is one slab.
 
-    y ← prox of J at y + η·σ·Ax̄,    x⁺ ← prox of h at x − τ/η·Aᵀy,    x̄ ← x⁺ + η/η⁺·(x⁺ − x)
+    y ← prox of J at y + a·σ·Ax̄,    x⁺ ← prox of h at x − b·τ·Aᵀy,    x̄ ← x⁺ + q·(x⁺ − x)
 
-That is Algorithm 2 of Chambolle and Pock (2011) in the metric 1/τ of h's curvature, where h is 1-strongly convex.
+σ and τ are given for each point, and the factors a, b and q for each step.
 
 A slab's step needs only its neighbours' last one. So one pass takes several steps, each a slab behind the one before,
 and the grid goes through the cache once for all of them. Threads each take a band of slabs, which loses one at either
@@ -16,8 +16,6 @@ import numpy as np
 from ..._native.annotations import Array, Integers, Slots, Table, Tables, Vector
 from ..._native.memory import PADDING
 from ..._native.routines import entry_point, inlined
-from ..._rules.acceleration import balance_after
-from ..._rules.control import Controls
 from .lines import Edge, step_balls, step_entries, step_points, sum_balls, sum_entries, sum_points
 
 # The steps of one pass.
@@ -54,6 +52,20 @@ class Total(Slots):
     CONJUGATE: int
     COUPLING: int
     SQUARES: int
+
+
+class Factor(Slots):
+    DUAL: int
+    PRIMAL: int
+    MOMENTUM: int
+
+
+class Steps(NamedTuple):
+    """Item items[k] takes counts[k] steps with factors[k], (steps, Factor.COUNT), unless all have the same."""
+
+    items: Integers
+    counts: Integers
+    factors: Tables
 
 
 class Grid(NamedTuple):
@@ -122,7 +134,7 @@ def _flows(grid: Grid, b: int, slab: int, index: int) -> tuple:
 
 
 @inlined
-def _step_y(grid: Grid, b: int, slab: int, balance: float) -> None:
+def _step_y(grid: Grid, b: int, slab: int, factor: float) -> None:
     x_bar, n = grid.state[b, State.X_BAR], len(grid.zeros)
     for index in range(grid.lines):
         line = slab * grid.lines + index
@@ -131,30 +143,30 @@ def _step_y(grid: Grid, b: int, slab: int, balance: float) -> None:
             for axis in range(grid.axes):
                 row = Edge.HAS_NEXT if axis == grid.axes - 1 else Edge.EXISTS
                 lines = _pair(grid, b, x_bar, slab, index, axis) + _function(grid.J, b, axis, line)
-                step_entries(n, grid.edges, row, balance, steps, here, *lines)
+                step_entries(n, grid.edges, row, factor, steps, here, *lines)
             continue
         two = _pair(grid, b, x_bar, slab, index, 0) + _pair(grid, b, x_bar, slab, index, 1)
         (radii,) = _line(grid.J.upper, b, 0, line)
         if grid.axes == 2:
-            step_balls(n, grid.edges, balance, steps, radii, here, *two)
+            step_balls(n, grid.edges, factor, steps, radii, here, *two)
         else:
-            step_balls(n, grid.edges, balance, steps, radii, here, *(two + _pair(grid, b, x_bar, slab, index, 2)))
+            step_balls(n, grid.edges, factor, steps, radii, here, *(two + _pair(grid, b, x_bar, slab, index, 2)))
 
 
 @inlined
-def _step_x(grid: Grid, b: int, slab: int, balance: float, following: float) -> None:
+def _step_x(grid: Grid, b: int, slab: int, factor: float, momentum: float) -> None:
     x, x_bar = grid.state[b, State.X], grid.state[b, State.X_BAR]
     for index in range(grid.lines):
         line = slab * grid.lines + index
         own = _line(grid.h.steps, b, 0, line) + _points(grid, x, line, 0) + _points(grid, x_bar, line, 0)
         lines = own + _flows(grid, b, slab, index) + _function(grid.h, b, 0, line)
-        step_points(len(grid.zeros), grid.edges, 1 / balance, balance / following, *lines)
+        step_points(len(grid.zeros), grid.edges, factor, momentum, *lines)
 
 
 @inlined
-def _take_pass(grid: Grid, c: Any, b: int, first: int, top: int, bottom: int) -> None:
-    """Steps first..first + DEPTH of this round, on the band of slabs top..bottom, or if they are equal on that seam."""
-    count, is_seam = min(DEPTH, c.round.sweeps - first), top == bottom
+def _take_pass(grid: Grid, b: int, factors: Any, top: int, bottom: int) -> None:
+    """Up to DEPTH steps on the band of slabs top..bottom, or if they are equal on that seam."""
+    count, is_seam = len(factors), top == bottom
     for front in range(max(top - DEPTH, 0), bottom + 2 * DEPTH):
         for step in range(count):
             slab = front - step
@@ -165,32 +177,23 @@ def _take_pass(grid: Grid, c: Any, b: int, first: int, top: int, bottom: int) ->
                 moves_y = is_above and slab >= (top + step if top else 0)
                 moves_x = is_above and slab >= (top + step + 1 if top else 0)
             if moves_y:
-                _step_y(grid, b, slab, balance_after(c, first + step))
+                _step_y(grid, b, slab, factors[step, Factor.DUAL])
             if moves_x:
-                _step_x(grid, b, slab, balance_after(c, first + step), balance_after(c, first + step + 1))
+                _step_x(grid, b, slab, factors[step, Factor.PRIMAL], factors[step, Factor.MOMENTUM])
 
 
 @entry_point
-def advance(
-    grid: Grid,
-    controls: Controls,
-    items: Integers,
-    bands: int,
-    first: int,
-    last: int,
-    on_seams: bool,
-    start: int,
-    stop: int,
-) -> None:
-    """Steps first..last of the round, for the parts start..stop: each band of each item, or the seam above it.
+def advance(grid: Grid, run: Steps, bands: int, first: int, last: int, on_seams: bool, start: int, stop: int) -> None:
+    """Steps first..last, for the parts start..stop: each band of each item, or the seam above it.
 
     Several bands take one pass at a time, and each has more than 2·DEPTH slabs.
     """
     for part in range(start, stop):
-        b, band = items[part // bands], part % bands
+        k, band = part // bands, part % bands
         top, bottom = grid.slabs * band // bands, grid.slabs * (band + 1) // bands
-        for step in range(first, min(last, controls[b].round.sweeps) if band or not on_seams else 0, DEPTH):
-            _take_pass(grid, controls[b], b, step, top, top if on_seams else bottom)
+        factors, end = run.factors[min(k, len(run.factors) - 1)], min(last, run.counts[k])
+        for step in range(first, end if band or not on_seams else 0, DEPTH):
+            _take_pass(grid, run.items[k], factors[step : min(step + DEPTH, end)], top, top if on_seams else bottom)
 
 
 @inlined
