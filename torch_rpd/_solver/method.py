@@ -88,7 +88,7 @@ def begin_run(
     saddle: Saddle, packed: Packed | None, start: Start, options: Options, seed: int, is_dual: bool = False
 ) -> Run:
     """`packed` is given if the CPU kernels can take the problem. A fit's dual begins with steps by rows."""
-    if (run := stencil_run(saddle, start, options)) is not None:
+    if (run := stencil_run(saddle, start, options, seed)) is not None:
         return run
     if (fit := large_fit(saddle, start, options, seed, has_kernels=packed is not None)) is not None:
         return Run(saddle, fit, fit.controls)
