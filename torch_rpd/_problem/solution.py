@@ -11,7 +11,7 @@ from .._formulas.certificate import Certificate
 from .._formulas.status import Status
 from .._support.checks import AccuracyWarning, as_tensor, screen
 from .._support.internals import has_active_transforms, version_of
-from .._support.modes import full_precision
+from .._support.modes import full_precision, is_forward_mode, is_transformed
 from .._support.tensors import PLAIN_TYPES, Shape, as_dtype, broadcast, count_items, to_numpy
 from .measure import certify, primal_objective
 from .problem import Saddle
@@ -111,7 +111,7 @@ class Solution:
 
     def _is_attached(self) -> bool:
         """Whether the solver's own figures, which are constants, would lose a gradient."""
-        return self._verdict is not None and self.x.requires_grad
+        return self._verdict is not None and (self.x.requires_grad or is_forward_mode() or is_transformed())
 
     @property
     def objective(self) -> Tensor:
