@@ -88,6 +88,9 @@ def test_constraints_that_contradict_each_other_get_a_warning():
     layer = layers.QPLayer(epochs=200, metric="factored")
     with pytest.warns(rpd.AccuracyWarning, match=r"does not meet the equalities in batch items \[0, 1, 2\]"):
         layer(Q, q, G, h, torch.cat([A, A]), torch.cat([b, b + 1], -1))
+    nearly = Q, q, G, h + 5, torch.cat([A, A[:1] + 1e-5 * G[:1]]), torch.cat([b, b[:, :1] + 1e-4], -1)
+    with pytest.warns(rpd.AccuracyWarning, match="nearly dependent"):
+        layer(*[v.float() for v in nearly])
     with pytest.warns(rpd.AccuracyWarning, match="far from meeting"):
         layer(Q, q, torch.cat([G, -G]), torch.cat([h, -h - 10], -1), A, b)
 

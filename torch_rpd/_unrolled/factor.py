@@ -28,7 +28,8 @@ _REFINEMENTS = 3
 class Factor(NamedTuple):
     """Each matrix multiplies row vectors from the right. Of n variables, k are left beside e equalities and m rows.
 
-    `gram` is S (..., k, k), or its eigenvalues (k,) if T makes it diagonal. `is_linear` (..., 1) is whether TᵀQT = 0.
+    `gram` is S (..., k, k), or its eigenvalues (k,) if T makes it diagonal. `is_linear` (..., 1) is whether TᵀQT = 0,
+    and `is_independent` () whether AA⁺ = I, so that any b can be met.
     """
 
     basis: Tensor  # T, (..., n, k)
@@ -37,6 +38,7 @@ class Factor(NamedTuple):
     weights: Tensor  # (..., m)
     gram: Tensor
     is_linear: Tensor
+    is_independent: Tensor
     Q: Tensor
     inverse: Tensor  # A⁺, (..., n, e)
     Q_inverse: Tensor  # QA⁺
@@ -142,7 +144,9 @@ def _factorise(matrices: Matrices, losses: Losses | None, J: Term, log_weights: 
         gram, T, C = gram.clamp(0, 1), T @ vectors, C @ vectors
     parts = T, C.mT, weights.unsqueeze(-1) * C, weights, gram, Q, inverse, Q @ inverse, G @ inverse
     T, rows, weighted, weights, gram, *others = [part.to(dtype).contiguous() for part in parts]
-    return Factor(T, rows, weighted, weights, gram, _trace(H).squeeze(-1) <= 0, *others)
+    miss = (A @ inverse).detach()
+    is_independent = ((miss - _eye(miss)).abs() <= eps**0.75).all()
+    return Factor(T, rows, weighted, weights, gram, _trace(H).squeeze(-1) <= 0, is_independent, *others)
 
 
 class _Kept(NamedTuple):

@@ -188,11 +188,13 @@ class FactoredRun:
         return torch.where(dual > 0, divide(dual, primal, 1.0), 1.0).unsqueeze(-1)
 
     def check_equalities(self) -> None:
-        """Warn of those that no x meets. They must be dependent for that, which the basis shows."""
-        if is_readable(self.origin) and self.factor.basis.shape[-1] + self.split.b.shape[-1] != self.origin.shape[-1]:
+        """Warn of those that x misses."""
+        if is_readable(self.origin) and not self.factor.is_independent:
             b, origin = self.split.b.detach(), self.origin.detach()
             A = self.split.matrices.E().detach()
-            room = torch.finfo(b.dtype).eps ** 0.5 * (b.abs() + origin.norm(dim=-1, keepdim=True) * A.norm(dim=-1))
+            room = max(1e-8, 32 * torch.finfo(b.dtype).eps) * (
+                b.abs() + origin.norm(dim=-1, keepdim=True) * A.norm(dim=-1)
+            )
             if (missed := ((times(origin, A.mT) - b).abs() > room).any(-1)).any():
                 where = f" in batch items {missed.nonzero().squeeze(-1).tolist()[:10]}" if missed.dim() else ""
                 cause = "they contradict each other, or are nearly dependent; a solve to a tolerance tells which"
