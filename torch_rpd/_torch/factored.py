@@ -76,7 +76,7 @@ class Matrices(NamedTuple):
 
     def in_order(self, of_rows: Tensor, of_equalities: Tensor) -> Tensor:
         """The entries that belong to the rows of A, (..., m)."""
-        parts = dict[int, Tensor]()
+        parts: dict[int, Tensor] = {}
         for ranges, v in ((self.rows, of_rows), (self.equalities, of_equalities)):
             parts.update(
                 zip([start for start, _ in ranges], v.split([stop - start for start, stop in ranges] or 1, -1))
