@@ -10,6 +10,8 @@ from scipy import sparse
 
 from .._support.checks import check_count, check_positive, require
 from .._support.tensors import from_numpy, to_numpy
+from ..operators._dense import Dense
+from ..operators._sparse import Sparse
 from ._base import LinearModel
 from ._inputs import on_host
 from ._task import Fit, Task, matrix_of, tensor_like
@@ -33,7 +35,7 @@ def _largest_alpha(model: LinearModel, task: Task) -> float:
     if not task.problems:
         return 0.0
     samples, slopes = task.samples, model._null_slopes(task)
-    A, weights = matrix_of(samples, task.prototype.device), samples.weights
+    A, weights = matrix_of(samples, task.prototype.device, True), samples.weights
     if model.l1_ratio > 0:
         descent = -to_numpy(A.adjoint(tensor_like(slopes.T * weights, task.prototype)))[:, : len(samples.shift)]
         return float((descent if model.positive else abs(descent)).max()) / model.l1_ratio
@@ -99,7 +101,9 @@ def fit_each(model: LinearModel, task: Task, alphas: np.ndarray, bar: Any) -> It
     task, start = model._for_path(task, alphas[-1]), None
     entries = task.prototype.numel() + _ROW_COST * sum(task.A.shape)
     # A softmax's block norms depend on alpha, so a batch would have little set-up to share.
-    size = 1 if task.is_joint else min(max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), _MOST_WARM)
+    # Off the CPU, matrix products serve one alpha at a time.
+    is_single = task.is_joint or not (task.prototype.is_cpu or isinstance(task.A, (Dense, Sparse)))
+    size = 1 if is_single else min(max(_BATCH_ENTRIES // (entries * max(task.problems, 1)), 1), _MOST_WARM)
     for first in range(0, len(alphas), size):
         fits = model._solve(task, alphas[first : first + size], start)
         if fits[-1].point is not None:

@@ -118,7 +118,7 @@ class LinearModel(BaseEstimator):
         """With the batch shape (alphas, 1)."""
         is_feature, columns = np.ones(1, bool), task.samples.columns
         if self.fit_intercept:
-            is_feature = np.arange(task.A.shape[1]) % columns < columns - 1
+            is_feature = (np.arange(columns) < columns - 1).repeat(task.A.shape[1] // columns)
         weights, prototype = alphas[:, None, None] * is_feature, task.prototype
         penalty: fn.Function
         if self.l1_ratio in (0, 1):
@@ -153,7 +153,8 @@ class LinearModel(BaseEstimator):
             return [Fit(*to_coefficients(task, np.zeros(0)), *figures) for figures in zip(objectives, gaps)]
         problem = Problem(task.A, task.loss, self._penalty(task, alphas))
         options = checked_options(self.tol, self.max_epochs, self.max_time)
-        solution = run_solver(problem, options, start, self._generator(), warns=False)
+        with torch.no_grad():
+            solution = run_solver(problem, options, start, self._generator(), warns=False)
         objectives[:, is_solved] = to_numpy(solution.objective) + task.constants
         gaps[:, is_solved] = to_numpy(solution.gap) + task.rounding
         epochs, failures = to_numpy(solution.epochs).max(1), self._failures(solution, alphas)

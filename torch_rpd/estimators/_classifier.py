@@ -13,12 +13,13 @@ from sklearn.utils.multiclass import check_classification_targets
 from .. import functions as fn
 from .._problem.solution import DEFAULT_TOL
 from .._support.checks import check_choice
+from .._support.memory import require_memory
 from .._support.tensors import from_numpy
 from ._base import LinearModel
 from ._inputs import on_host
-from ._logits import logits, sparse_if_small
+from ._logits import for_the_kernels, written_out
 from ._samples import as_samples
-from ._task import CERTAIN, Task, matrix_of, stored_matrix, tensor_like
+from ._task import CERTAIN, Task, matrix_of, tensor_like
 
 _BINARY_LOSSES = {
     "hinge": fn.Hinge,
@@ -27,6 +28,8 @@ _BINARY_LOSSES = {
     "multinomial": fn.Logistic,
 }
 LOSSES = tuple(_BINARY_LOSSES)
+# A fit holds about so many arrays of samples × classes.
+_ARRAYS = 6
 
 
 def _has_probabilities(classifier: "RPDClassifier") -> bool:
@@ -78,9 +81,14 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         is_softmax = self.loss == "multinomial" and len(classes) > 2
-        if is_softmax and isinstance(X, np.ndarray) and device.type == "cpu":
-            X = sparse_if_small(X, weights, len(classes))
-        samples = as_samples(X, codes, weights, self.fit_intercept, device.type == "cpu" and not is_softmax)
+        if len(classes) > 2:
+            size, cure = _ARRAYS * X.dtype.itemsize * len(y) * len(classes), "fit fewer samples or classes"
+            require_memory(f"a fit of {len(y):,} samples and {len(classes):,} classes", size, device, cure)
+        small, is_smooth = None, self.loss != "hinge"
+        if is_softmax and device.type == "cpu" and not isinstance(X, torch.Tensor):
+            small = for_the_kernels(X, weights, len(classes))
+        may_lack = small is None and (is_smooth or device.type == "cpu")
+        samples = as_samples(X if small is None else small, codes, weights, self.fit_intercept, may_lack)
         totals = np.bincount(samples.targets, samples.weights, len(classes))
         factors = self._class_factors(classes, totals)
         wanted, is_present = np.flatnonzero(factors), factors * totals > 0
@@ -93,20 +101,17 @@ class RPDClassifier(ClassifierMixin, LinearModel):
         offsets = ~is_solved * np.where(is_present[positives], CERTAIN, -CERTAIN)
         is_member = samples.targets[:, None] == positives[is_solved]
         samples, self.classes_ = samples._replace(targets=is_member, weights=weights / weights.sum()), classes
-        A = matrix_of(samples, device)
+        if is_softmax and is_solved.any():
+            count = is_member.shape[1]
+            A = written_out(samples.A, count) if small is not None else matrix_of(samples, device, True, count)
+        else:
+            A = matrix_of(samples, device, is_smooth)
         if not is_solved.any():
             return Task(samples, A, fn.Zero(), is_solved, offsets)
         weight = tensor_like(samples.weights, A._tensors()[0])
         if is_softmax:
             loss = fn.CrossEntropy(from_numpy(is_member.argmax(1)).to(device), weight)
-            return Task(
-                samples,
-                logits(stored_matrix(samples, device), is_member.shape[1]),
-                loss,
-                is_solved,
-                offsets,
-                is_joint=True,
-            )
+            return Task(samples, A, loss, is_solved, offsets, is_joint=True)
         labels = tensor_like(np.where(is_member.T, 1.0, -1.0), weight)
         return Task(samples, A, _BINARY_LOSSES[self.loss](labels, weight), is_solved, offsets)
 

@@ -67,7 +67,7 @@ def _is_host(device: torch.device) -> bool:
 
 
 def _placed(X: Any, device: torch.device) -> Any:
-    """A tensor stays one only if it is dense and `device` is not the CPU. It is then checked, and moved there."""
+    """A tensor stays one only if it is dense, and neither it nor `device` is on the CPU. It is then checked."""
     if not isinstance(X, Tensor):
         return X
     if X.is_complex():
@@ -75,7 +75,7 @@ def _placed(X: Any, device: torch.device) -> Any:
     X = X.detach() if X.dtype == torch.float64 else X.detach().float()
     if X.layout != torch.strided:
         return _as_csr(X)
-    if _is_host(device):
+    if _is_host(device) or _is_host(X.device):
         return to_numpy(X)
     if X.dim() != 2 or not X.numel():
         raise ValueError(f"X must have shape (samples, features), with at least one of each, got {tuple(X.shape)}")

@@ -1,6 +1,5 @@
-"""The linear map of a multinomial model."""
+"""The linear map of a multinomial model: W ↦ XW for W (features, classes), both flattened by rows."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,36 +8,48 @@ from torch import Tensor
 
 from .._formulas.blocks import Blocks
 from .._support.tensors import from_numpy
-from ..operators._base import Operator, Products
-from ..operators._dense import Dense
+from .._torch.fits.steps import epoch_cost, suits_a_gram_matrix
+from ..operators import MatrixProduct, Operator
 from ..operators._sparse import Sparse
 
-# The CPU kernels need the map as a matrix. It is written out up to this many nonzeros, which is 400 MB in float64.
-_MOST_NONZEROS = 2**25
-# Otherwise a step is over a thousand torch operations, however few samples it has.
-_BLOCKS = 16
+# The CPU kernels need the map as a matrix. Up to the first number of nonzeros they beat the torch calls of an epoch,
+# and have the finish. The second is 400 MB in float64.
+_FEW_NONZEROS, _MOST_NONZEROS = 2**17, 2**25
+# A nonzero costs them as much as this many multiplications in a product, given that they take half the epochs.
+_ROW_COST = 20
 # A column with a smaller share of nonzeros has a mean of at most twice its standard deviation.
 _NEARLY_FULL = 0.8
 
 
-def sparse_if_small(X: np.ndarray, weights: np.ndarray, classes: int) -> Any:
-    """CSR if `logits` can then write the map out. Nearly full columns are stored whole, so that they can be centred."""
+def _nonzeros(X: np.ndarray) -> float:
+    """From about a thousand rows."""
+    some = X[:: 1 + len(X) // 1000]
+    return np.count_nonzero(some) * len(X) / len(some)
+
+
+def for_the_kernels(X: Any, weights: np.ndarray, classes: int) -> Any:
+    """X as CSR if steps on single rows suit it better than matrix products, as it is small, wide or sparse; else None.
+
+    Nearly full columns are stored whole, so that they can be centred.
+    """
+    (m, n), nonzeros = X.shape, classes * (X.size if sparse.issparse(X) else _nonzeros(X))
+    is_slower = suits_a_gram_matrix(m, n, X.size, classes) and _ROW_COST * nonzeros > epoch_cost(m, n, X.size, classes)
+    if nonzeros > _MOST_NONZEROS or (is_slower and nonzeros > _FEW_NONZEROS):
+        return None
+    if sparse.issparse(X):
+        return X
     is_stored = X != 0
     is_stored |= np.einsum("i,ij->j", weights, is_stored) > _NEARLY_FULL * weights.sum()
-    if classes * np.count_nonzero(is_stored) > _MOST_NONZEROS:
-        return X
     pattern = sparse.csr_array(is_stored)
     return sparse.csr_array((X[is_stored], pattern.indices, pattern.indptr), X.shape)
 
 
-def logits(X: Dense | Sparse, classes: int) -> Operator:
-    """W ↦ X·Wᵀ for X (samples, features) and W (classes, features). W and the result are flattened by rows."""
-    if not (isinstance(X, Sparse) and X.values.is_cpu and classes * len(X.values) <= _MOST_NONZEROS):
-        return _MatrixFree(X, classes)
+def written_out(X: Any, classes: int) -> Operator:
+    """The Kronecker product of a CSR matrix and the identity."""
     samples, features = X.shape
-    rows = X.to_scipy()[np.arange(samples).repeat(classes)]
-    indices = np.tile(features * np.arange(classes, dtype=np.int32), samples).repeat(np.diff(rows.indptr))
-    indices += rows.indices
+    rows = X[np.arange(samples).repeat(classes)]
+    indices = np.tile(np.arange(classes, dtype=np.int32), samples).repeat(np.diff(rows.indptr))
+    indices += classes * rows.indices
     return _Kronecker(from_numpy(rows.data), from_numpy(rows.indptr).long(), from_numpy(indices), features, classes)
 
 
@@ -59,41 +70,18 @@ class _Kronecker(Sparse):
         return squares.view(-1, self.classes).amax(-1).repeat_interleave(self.classes)
 
 
-class _MatrixFree(Operator):
-    def __init__(self, X: Dense | Sparse, classes: int) -> None:
-        self.X, self.classes, self.shape = X, classes, (X.shape[0] * classes, X.shape[1] * classes)
+class Logits(MatrixProduct):
+    """X may be any operator of the estimators, such as one that adds the intercept as it is read."""
 
-    def _products(self, forward: Callable, adjoint: Callable) -> Products:
-        return (
-            lambda x: forward(x.unflatten(-1, (self.classes, -1))).mT.flatten(-2),
-            lambda y: adjoint(y.unflatten(-1, (-1, self.classes)).mT).flatten(-2),
-        )
+    def __init__(self, X: Any, classes: int) -> None:
+        self.X, self.columns, self.shape = X, classes, (X.shape[0] * classes, X.shape[1] * classes)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._products(self.X.forward, self.X.adjoint)[0](x)
+    def _times(self, v: Tensor, transposed: bool) -> Tensor:
+        product = self.X.adjoint if transposed else self.X.forward
+        return product(v.unflatten(-1, (-1, self.columns)).mT).mT.flatten(-2)
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._products(self.X.forward, self.X.adjoint)[1](y)
-
-    def _prepared(self, prototype: Tensor) -> Operator:
+    def _prepared(self, prototype: Tensor) -> MatrixProduct:
         return self
 
-    def _of_samples(self, blocks: Blocks) -> Blocks:
-        return Blocks(tuple([(size // self.classes, count) for size, count in blocks.runs]))
-
-    def _default_blocks(self) -> int:
-        return _BLOCKS
-
-    def _split(self, blocks: Blocks) -> Callable[[int], Products]:
-        products = self.X._split(self._of_samples(blocks))
-        return lambda i: self._products(*products(i))
-
-    def _squared_norm(self, prototype: Tensor) -> Tensor:
-        return self.X._squared_norm(prototype)
-
-    def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
-        return self.X._block_norms(self._of_samples(blocks), prototype).repeat_interleave(self.classes)
-
-    def _line_norms(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
-        rows, columns = self.X._line_norms(prototype)
-        return rows.repeat_interleave(self.classes), columns.repeat(self.classes)
+    def _as_matrix(self, prototype: Tensor) -> None:
+        """`for_the_kernels` has decided against that."""

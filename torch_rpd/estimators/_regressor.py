@@ -80,7 +80,8 @@ class RPDRegressor(RegressorMixin, LinearModel):
     def _task(self, X: Any, y: np.ndarray, weights: np.ndarray, device: torch.device) -> Task:
         """With an intercept, the targets are moved or scaled so that it starts at the model of their mean."""
         y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
-        samples = as_samples(X, self._targets(y), weights, self.fit_intercept, device.type == "cpu")
+        is_smooth = self.loss in ("squared", "huber", "poisson")
+        samples = as_samples(X, self._targets(y), weights, self.fit_intercept, is_smooth or device.type == "cpu")
         targets, weights = samples.targets.copy(), samples.weights / samples.weights.sum()
         offsets, is_solved, scales = np.zeros(targets.shape[1]), np.ones(targets.shape[1], bool), np.ones(1)
         if self.fit_intercept and self.loss == "poisson":
@@ -91,7 +92,7 @@ class RPDRegressor(RegressorMixin, LinearModel):
         elif self.fit_intercept:
             offsets = centre(targets, weights)
         samples = samples._replace(targets=targets, weights=weights)
-        A = matrix_of(samples, device)
+        A = matrix_of(samples, device, is_smooth)
         loss, constants = self._loss(targets, scales[:, None] * weights, A._tensors()[0])
         return Task(samples, A, loss, is_solved, offsets, constants)
 

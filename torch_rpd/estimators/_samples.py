@@ -44,7 +44,7 @@ def as_samples(
 ) -> Samples:
     """A sparse X has sorted indices. X is never changed. With `may_lack`, the result may lack its intercept."""
     if isinstance(X, Tensor):
-        return _on_device(X, targets, weights, has_intercept)
+        return _on_device(X, targets, weights, has_intercept, may_lack and X.numel() > _MOST_COPIED)
     shift = np.zeros(X.shape[1], X.dtype)
     # `solve` takes a wide Lasso to its dual only if no row has the weight 0.
     if not has_intercept and X.size > _CHUNK and (X.shape[0] >= X.shape[1] or weights.all()):
@@ -99,13 +99,15 @@ def _with_intercept(X: Any, shift: np.ndarray) -> Any:
     )
 
 
-def _on_device(X: Tensor, targets: np.ndarray, weights: np.ndarray, has_intercept: bool) -> Samples:
-    if not weights.all():
+def _on_device(X: Tensor, targets: np.ndarray, weights: np.ndarray, has_intercept: bool, lacks: bool) -> Samples:
+    if not (lacks or weights.all()):
         rows = np.flatnonzero(weights)
         X, targets, weights = X[from_numpy(rows).to(X.device)], targets[rows], weights[rows]
     if not has_intercept:
         return Samples(X, targets, weights, to_numpy(X.new_zeros(X.shape[1])))
     shift = (from_numpy(weights / weights.sum()).to(X.dtype).to(X.device) @ X).clamp(X.amin(0), X.amax(0))
+    if lacks:
+        return Samples(X, targets, weights, to_numpy(shift), True)
     A = torch.cat([X, X.new_ones(len(X), 1)], 1)
     A[:, :-1].sub_(shift)
     return Samples(A, targets, weights, to_numpy(shift))

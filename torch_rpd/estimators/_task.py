@@ -8,16 +8,21 @@ from scipy import sparse
 from torch import Tensor
 
 from .. import functions as fn
+from .._support.memory import _capacity, require_memory
 from .._support.tensors import from_numpy
+from .._torch.fits.blocks import OnHost
 from ..operators import Operator
 from ..operators._convert import as_operator
 from ..operators._dense import Dense
 from ..operators._intercept import WithIntercept
 from ..operators._sparse import Sparse
+from ._logits import Logits
 from ._samples import Samples
 
 # In place of an infinite intercept: float64 rounds exp(−750) to 0.
 CERTAIN = 750.0
+# X goes to a device whole if it takes at most this share of its memory.
+_MOST_SHARE = 0.5
 
 
 class Task(NamedTuple):
@@ -70,9 +75,18 @@ def stored_matrix(samples: Samples, device: torch.device) -> Dense | Sparse:
     return Sparse(matrix.values.to(device), matrix.indptr, matrix.indices.to(device), A.shape[1])
 
 
-def matrix_of(samples: Samples, device: torch.device) -> Operator:
-    A = stored_matrix(samples, device)
-    return WithIntercept(A, from_numpy(samples.shift)) if samples.lacks_intercept else A
+def matrix_of(samples: Samples, device: torch.device, may_stream: bool, classes: int | None = None) -> Operator:
+    """With `classes`, the logits. X stays on the host if it `may_stream`, and would take much of the device."""
+    X, is_streamed = samples.A, False
+    if device.type != "cpu" and not isinstance(X, Tensor):
+        size = X.size * (2 * (X.dtype.itemsize + 4) if sparse.issparse(X) else X.dtype.itemsize)
+        is_streamed = may_stream and size > _MOST_SHARE * _capacity(device)
+        if not is_streamed:
+            require_memory("X", size, device, 'use a smooth loss, whose X can stay on the host, or device="cpu"')
+    stored = stored_matrix(samples, torch.device("cpu") if is_streamed else device)
+    A = WithIntercept(stored, from_numpy(samples.shift).to(stored.values.device)) if samples.lacks_intercept else stored
+    whole = A if classes is None else Logits(A, classes)
+    return OnHost(whole, device) if is_streamed else whole
 
 
 def tensor_like(values: np.ndarray, prototype: Tensor) -> Tensor:
@@ -84,7 +98,8 @@ def to_coefficients(task: Task, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and intercepts of all outputs, from the solver's x (problems, columns)."""
     shift, is_solved = task.samples.shift, task.is_solved
     coef, intercept = np.zeros((len(is_solved), len(shift)), shift.dtype), task.offsets.astype(float)
-    x = x.reshape(is_solved.sum(), task.samples.columns)
+    columns = task.samples.columns
+    x = x.reshape(columns, -1).T if task.is_joint else x.reshape(is_solved.sum(), columns)
     coef[is_solved] = x[:, : len(shift)]
     if x.shape[1] > len(shift):
         intercept[is_solved] += x[:, -1] - coef[is_solved].astype(float) @ shift
@@ -99,4 +114,4 @@ def from_coefficients(task: Task, coef: np.ndarray, intercept: np.ndarray) -> np
     if task.samples.columns > len(shift):
         had_fit = coef.any(1) | (abs(intercept) != CERTAIN)
         x = np.column_stack([coef, had_fit * (intercept + coef @ shift - task.offsets)])
-    return x[task.is_solved].reshape(task.problems, -1)
+    return x[task.is_solved].T.reshape(1, -1) if task.is_joint else x[task.is_solved]

@@ -16,21 +16,24 @@ from ..._rules.control import Control
 from ..._support.memory import require_memory
 from ..._support.tensors import Start, count_items, like, upload
 from ...functions._terms import Family
-from ...functions._terms.packed import can_pack
+from ...functions._terms.packed import can_pack, pack
 from ...operators import MatrixProduct
+from ...operators._dense import Dense
 from ..iteration import chosen
 from .blocks import Data
 from .check import Checked, FitCheck
 from .losses import Quadratic, is_quadratic_loss, kind_of
-from .steps import FitSteps, plan_of
+from .steps import FitSteps, suits_a_gram_matrix
 
 # A plain matrix with fewer entries or rows is left to the steps that have a finish.
 _FEWEST_ENTRIES, _FEWEST_ROWS = 2**20, 128
 # The CPU kernels read X for each item of a batch, and are quicker for fewer items than this.
 _FEWEST_ITEMS = 4
 # A run whose error has not fallen by a tenth in so many times the epochs that it took to get there, plus so many, has
-# stalled. It may also be near rounding, and then a few checks show that.
+# stalled.
 _STALL_FACTOR, _STALL_EPOCHS = 10, 1000
+# Steps of this many eps are rounding errors, and an error that then stops falling is at its limit.
+_AT_REST = 100
 # Arrays of the size of y and of W that a run holds.
 _DUAL_ARRAYS, _PRIMAL_ARRAYS = 4, 30
 _ROUND_SECONDS = 0.1
@@ -53,6 +56,14 @@ def fit_data(saddle: Saddle) -> Data | None:
     return data if is_bounded else None
 
 
+def without_batch_in_h(saddle: Saddle) -> Saddle:
+    """All items share h, but its tensors may have batch dimensions of size 1."""
+    packed = pack(saddle.h, saddle.A.shape[1])
+    assert packed is not None
+    values = [v.reshape(-1) if isinstance(v, Tensor) else v for v in packed.values]
+    return saddle._replace(h=packed._replace(values=values).term(saddle.prototype))
+
+
 def large_fit(saddle: Saddle, start: Start, options: Options, seed: int, has_kernels: bool) -> "FitBackend | None":
     """None if other steps suit the problem better. With `has_kernels`, the CPU kernels could take it."""
     data = Data.of(saddle.A)
@@ -68,8 +79,8 @@ def large_fit(saddle: Saddle, start: Start, options: Options, seed: int, has_ker
 
 
 def _beats_the_kernels(data: Data, saddle: Saddle) -> bool:
-    is_dense = data.X.values.dim() == 2
-    return is_dense and count_items(saddle.batch) >= _FEWEST_ITEMS and plan_of(data, saddle, AT_HAND).has_gram
+    X, items = data.X, count_items(saddle.batch)
+    return isinstance(X, Dense) and items >= _FEWEST_ITEMS and suits_a_gram_matrix(*X.shape, X.values.numel(), items)
 
 
 class FitBackend:
@@ -84,6 +95,7 @@ class FitBackend:
         size = items * (_DUAL_ARRAYS * m + _PRIMAL_ARRAYS * n) * saddle.prototype.element_size()
         cure = "fit fewer rows, classes or targets at a time, or spread the rows with torch_rpd.distributed.solve"
         require_memory("the iterates of this fit", size, saddle.device, cure)
+        saddle = without_batch_in_h(saddle)
         self.saddle, self.options, self.controls = saddle, options, np.zeros(items, Control.dtype)
         self.controls["status"], self.controls["round"]["gathered"] = RUNNING, 1
         self.steps = steps = FitSteps(data, saddle, seed, team)
@@ -123,7 +135,8 @@ class FitBackend:
             self.kept, self.errors = Checked(point[0], point[1], fields), np.where(is_better, errors, self.errors)
         has_fallen = errors < 0.9 * self.progress_errors
         self.progress_errors[has_fallen], self.progress_epochs[has_fallen] = errors[has_fallen], epochs
-        has_levelled = (self.errors <= eps**0.6) & (epochs > 1.5 * self.progress_epochs + 20)
+        is_small = (self.errors <= eps**0.6) | (self.guesses <= (_AT_REST * eps) ** (2 - self.check.is_first_order))
+        has_levelled = is_small & (epochs > 1.5 * self.progress_epochs + 20)
         has_stalled = self.options.ends_stalls & (epochs > _STALL_FACTOR * self.progress_epochs + _STALL_EPOCHS)
         endings = {
             Status.CONVERGED: self.errors <= tol,

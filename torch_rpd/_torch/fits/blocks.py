@@ -19,6 +19,29 @@ from ..slabs import Matrix, column_gram, gathered, slabs
 _LARGE_MEAN = 100.0
 
 
+class OnHost(Operator):
+    """A map whose data stays in host memory, in a problem on `device`. The steps fetch it a block at a time."""
+
+    def __init__(self, A: Operator, device: torch.device) -> None:
+        self.A, self.shape, self.prototype = A, A.shape, torch.empty(0, dtype=A._tensors()[0].dtype, device=device)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return upload(self.A.forward(x.cpu()), x.device)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return upload(self.A.adjoint(y.cpu()), y.device)
+
+    def _tensors(self) -> list[Tensor]:
+        return [self.prototype]
+
+    def _prepared(self, prototype: Tensor) -> Operator:
+        return self
+
+    def _line_norms(self, prototype: Tensor) -> tuple[Tensor, Tensor]:
+        rows, columns = self.A._line_norms(prototype.cpu())
+        return upload(rows, prototype.device), upload(columns, prototype.device)
+
+
 class Data(NamedTuple):
     """The map is W ↦ XW for K `columns`, or with a `shift`, W ↦ (X − shift, 1)·W. X may be in host memory."""
 
@@ -28,6 +51,7 @@ class Data(NamedTuple):
 
     @staticmethod
     def of(A: Operator) -> "Data | None":
+        A = A.A if isinstance(A, OnHost) else A
         X, columns = (A.X, A.columns) if isinstance(A, MatrixProduct) else (A, 1)
         X, shift = (X.X, X.shift) if isinstance(X, WithIntercept) else (X, None)
         return Data(X, shift, columns) if isinstance(X, (Dense, Sparse)) and not X.batch_shape else None
@@ -82,22 +106,19 @@ class Block:
 class Blocks:
     """It holds a copy of a sparse X, and views of a dense one. X on another device is fetched a block at a time.
 
-    `column_squares` (n,) are the squared norms over all processes' rows. For each block, `row_squares` (rows,) are
-    those of its rows, and `leverages` the same with the columns scaled to equal norms.
+    After `measure`, `column_squares` (n,) are the squared norms over all processes' rows. For each block,
+    `row_squares` (rows,) are those of its rows, and `leverages` the same with the columns scaled to equal norms.
     """
 
-    def __init__(self, data: Data, count: int, prototype: Tensor, team: Reductions) -> None:
-        X, self.count, self.device, self.features = data.X, count, prototype.device, data.features
+    def __init__(self, data: Data, count: int, prototype: Tensor) -> None:
+        X, self.count, self.prototype, self.features = data.X, count, prototype, data.features
+        self.device = prototype.device
         self.shift = None if data.shift is None else upload(data.shift, self.device)
         self.rows = [slice(first, None, count) for first in range(count)]
-        self.parts = [_some_rows(X, rows) for rows in self.rows]
+        self.parts = [_some_rows(X, rows) for rows in self.rows] if count > 1 else [X]
         self.is_centred = self.centres_first = False
         if isinstance(X, Sparse) and data.shift is not None:
             self.parts, self.is_centred = [Block(part, data.shift, False).centred().X for part in self.parts], True
-        self._measure(prototype, team)
-        if self.shift is not None:
-            bound = _LARGE_MEAN / max(team.count(X.shape[0]), 1) * self.column_squares[:-1]
-            self.centres_first = bool((self.shift.square() > bound).any())
 
     def _on_device(self, part: Matrix) -> Block:
         if part.values.device != self.device:
@@ -117,36 +138,42 @@ class Blocks:
         part = self.parts[index]
         return list(slabs(part, 0 if isinstance(part, Sparse) else part.values.numel() / 2))
 
-    def _measure(self, prototype: Tensor, team: Reductions) -> None:
+    def measure(self, team: Reductions, has_leverages: bool) -> None:
         """In one pass, so the leverages go by the columns' norms so far."""
-        total, ones, seen = prototype.new_zeros(self.features, 1), prototype.new_ones(self.features, 1), 0
-        self.row_squares, self.leverages = list[Tensor](), list[Tensor]()
+        total, seen = self.prototype.new_zeros(self.features, 1), 0
+        self.row_squares, self.leverages, ones = list[Tensor](), list[Tensor](), torch.ones_like(total)
         for index in range(self.count):
-            found = []
+            plain, scaled = [], []
             for _, slab in self._squares(index):
                 squares, seen = self._on_device(slab).squares(), seen + slab.shape[0]
-                total += squares.adjoint(prototype.new_ones(1, slab.shape[0]))
-                found.append(squares.forward(torch.cat([ones, (seen / total).nan_to_num(0.0, 0.0)], 1)))
-            plain, scaled = torch.cat(found, 1)
-            self.row_squares.append(plain)
-            self.leverages.append(scaled.nan_to_num(0.0, 0.0))
+                total += squares.adjoint(total.new_ones(1, slab.shape[0]))
+                plain.append(squares.forward(ones)[0])
+                scaled += [squares.forward((seen / total).nan_to_num(0.0, 0.0))[0]] if has_leverages else []
+            self.row_squares.append(torch.cat(plain))
+            self.leverages += [torch.cat(scaled).nan_to_num(0.0, 0.0)] if has_leverages else []
         self.column_squares = team.totals(total[:, 0])[0]
+        if self.shift is not None:
+            bound = _LARGE_MEAN / max(team.count(seen), 1) * self.column_squares[:-1]
+            self.centres_first = bool((self.shift.square() > bound).any())
 
     def diagonal(self, weights: list[Tensor]) -> Tensor:
         """Of Xᵀ·diag(weights)·X over this process's rows, (n, 1)."""
-        total = self.column_squares.new_zeros(self.features, 1)
+        total = self.prototype.new_zeros(self.features, 1)
         for index, own in enumerate(weights):
             for rows, slab in self._squares(index):
                 total += self._on_device(slab).squares().adjoint(own[None, rows])
         return total
 
-    def gram(self, weights: np.ndarray, like: Tensor) -> Tensor:
+    def gram(self, weights: np.ndarray) -> Tensor:
         """Xᵀ·diag(weights)·X over this process's rows, given block by block. It reads only those with a weight."""
-        total, ends = like.new_zeros(self.features, self.features), np.cumsum([part.shape[0] for part in self.parts])
+        total, ends = (
+            self.prototype.new_zeros(self.features, self.features),
+            np.cumsum([part.shape[0] for part in self.parts]),
+        )
         for part, own in zip(self.parts, np.split(weights, ends[:-1])):
             if len(rows := np.flatnonzero(own)):
                 some = gathered(part, rows, upload(torch.from_numpy(rows), part.values.device))
-                total += self._on_device(some).gram(upload(torch.from_numpy(own[rows]).to(like.dtype), self.device))
+                total += self._on_device(some).gram(upload(torch.from_numpy(own[rows]).to(total.dtype), self.device))
         return total
 
 

@@ -25,6 +25,8 @@ from .steps import FitSteps
 
 # Newton steps that make the intercepts' slopes 0, and the most that one may move a score of an exponential loss.
 _REPAIR_STEPS, _MOST_SHIFT = 3, 1.0
+# The scores settle to this many eps of their size.
+_SCORE_ROUNDING = 64
 
 
 class Checked(NamedTuple):
@@ -141,6 +143,13 @@ class FitCheck:
         zero: Any = torch.zeros_like(value)
         return whole, z, Sums(zero, value, zero, coupling, squares, weighted, zero, zero + 1)
 
+    def _rounding_of_y(self) -> Tensor:
+        """How far the rounding errors of the scores may move an entry of y, in the root mean square."""
+        steps, total = self.steps, self.wide.new_zeros(self.steps.items)
+        for loss, u in zip(steps.losses, steps.u):
+            total += loss._by_item(loss.hessian_times(loss.curvature(u), u).square_()).sum((1, 2))
+        return _SCORE_ROUNDING * self.eps * (steps.team.totals(total)[0] / self.known.rows).sqrt()
+
     def _conjugate(self, y: Tensor, shrink: Tensor | None = None) -> Tensor:
         steps, total = self.steps, self.wide.new_zeros(self.steps.items)
         for loss, rows in zip(steps.losses, steps.blocks.rows):
@@ -161,7 +170,8 @@ class FitCheck:
             is_free = penalty.flat(penalty.is_free[:, None])
             shares = torch.where(is_free, 1.0, divide(h.nearest_dual(slope, wide)[0], slope, 1.0))
             # Under a tiny L1 weight, rounding alone would spoil this repair.
-            is_needed = of_x.violation > repair_level(self.eps) * of_x.size.maximum(room / rounding_level(self.eps))
+            size = of_x.size.maximum(room / rounding_level(self.eps))
+            is_needed = of_x.violation > (repair_level(self.eps) * size).maximum(self._rounding_of_y())
             shrink = torch.where(is_needed, shares.amin(-1).clamp(0.0, 1.0), 1.0)[:, None]
             dual_x = self.measure.sums(wide, shrink * slope, value, room)
         of_y = of_y._replace(value=self._conjugate(y, shrink))

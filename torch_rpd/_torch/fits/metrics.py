@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._formulas.elementwise import INF
 from ..._problem.measure import Reductions
 from ..._problem.problem import Saddle
 from ..._support.tensors import count_items, download, like, widest_dtype
@@ -28,7 +29,10 @@ class Penalty:
         self.columns = saddle.A.shape[1] // features
         h, curvature = saddle.h, self.laid_out(saddle.h.quadratic_part())
         self.ridge, self.slope = curvature.amin(1, keepdim=True), None
-        self.kink = self.laid_out(h.outline().kink)
+        self.kink, self.curvature = self.laid_out(h.outline().kink), curvature
+        if is_softmax and isinstance(h, Family):
+            kink = torch.where(self.laid_out(h.left) < self.laid_out(h.right), self.kink, torch.nan)
+            self.edges = self.laid_out(h.lower), self.laid_out(h.upper), kink
         lower, upper = (self.laid_out(bound) for bound in h.dual_domain())
         self.is_free = ((lower == 0) & (upper == 0)).all(1)
         self.is_ridge = isinstance(h, Family) and h.is_quadratic() and bool((curvature == self.ridge).all())
@@ -56,22 +60,33 @@ class Penalty:
     def resolve(self, r: Tensor, t: Tensor) -> Tensor:
         return self.matrix(self.term.resolve(self.flat(r), self.flat(t)))
 
+    def _on_columns(self, by_item: Tensor) -> Tensor:
+        return by_item if self.items == 1 else by_item.repeat_interleave(self.columns, 1)
+
     def over_classes(self, W: Tensor) -> Tensor:
         """Each item's mean over its columns, on those columns."""
-        means = W.unflatten(1, (self.items, -1)).mean(2)
-        return means if self.items == 1 else means.repeat_interleave(self.columns, 1)
+        return self._on_columns(W.unflatten(1, (self.items, -1)).mean(2))
 
     def centred(self, W: Tensor) -> Tensor:
         """The part that the loss sees. A softmax ignores what all classes have in common."""
         return W - self.over_classes(W) if self.is_softmax else W
 
-    def common_move(self, W: Tensor, slope: Tensor, most: Tensor) -> Tensor:
-        """Along the direction that a softmax ignores, by reweighted least squares on h.
+    def common_move(self, V: Tensor, slope: Tensor, D: Tensor) -> Tensor:
+        """Along the direction that a softmax ignores, for h smoothed to a curvature of at most D.
 
-        `slope` is a gradient of h, smoothed to a curvature of at most `most`.
+        `slope` is its gradient at V. This is a Newton step that ends where a further entry would be pinned.
         """
-        weights = (slope / (W - self.kink)).abs_().nan_to_num_(0.0).minimum(most)
-        return (self.over_classes(slope) / -self.over_classes(weights)).nan_to_num_(0.0, 0.0, 0.0)
+        fall, h = -self.over_classes(slope), self.term
+        if not isinstance(h, Family):
+            return fall / D
+        sign, (lower, upper, kink) = fall.sign(), self.edges
+        to_kink, to_lower, to_upper = (kink - V) * sign, V - lower, upper - V
+        is_pinned = (to_kink == 0) | (to_lower == 0) | (to_upper == 0)
+        room = torch.where(to_kink > 0, to_kink, INF).minimum(torch.where(sign > 0, to_upper, to_lower))
+        room = room.masked_fill_(is_pinned, INF).unflatten(1, (self.items, -1)).amin(2)
+        newton = fall.abs() / self.over_classes(torch.where(is_pinned, D, self.curvature))
+        length = newton.minimum(self._on_columns(room)).maximum(fall.abs() / D)
+        return (sign * length).nan_to_num_(0.0, 0.0, 0.0)
 
     def gradient(self, W: Tensor, z: Tensor) -> Tensor:
         """Of <W, z> and the ridge."""
@@ -120,9 +135,8 @@ class DiagonalMetric:
             move = self.penalty.resolve(metric * W - z, metric) - W
         return move, self.squared_norm(move)
 
-    def settled(self, W: Tensor) -> Tensor:
-        """W has taken the move, or a part of it. It may move on where the loss does not see it."""
-        return W
+    def moved(self, W: Tensor) -> None:
+        """W has taken the move, or a part of it."""
 
     def point(self, W: Tensor) -> Tensor:
         """The primal point to show."""
@@ -131,8 +145,27 @@ class DiagonalMetric:
     def squared_norm(self, move: Tensor) -> Tensor:
         return dot(move, self.diagonal * move)
 
-    def inverse(self, v: Tensor, scale: float) -> Tensor:
-        return v / (self.penalty.ridge + scale * self.diagonal)
+
+def sampled_gram(
+    blocks: Blocks, weights: list[Tensor], samples: float, team: Reductions, random: np.random.Generator
+) -> Tensor:
+    """Xᵀ·diag(weights)·X from about so many rows, drawn by weight times leverage, so that rare features are in it."""
+    own, leverages = (v.numpy().astype(float) for v in download([torch.cat(weights), torch.cat(blocks.leverages)]))
+    chances = np.ones(len(own))
+    if samples < team.count(len(own)):
+        chances = own * leverages
+        for _ in range(3):  # what the certain rows cannot use goes to the others
+            chances = np.minimum(chances * samples / max(team.totals(chances.sum())[0], 1e-300), 1.0)
+    is_drawn = np.diff(np.floor(np.cumsum(chances) + random.random()), prepend=0) > 0
+    return team.totals(blocks.gram(np.divide(own, chances, where=is_drawn, out=np.zeros(len(own)))))[0]
+
+
+def regularised(gram: Tensor, scale: float, ridge: Tensor) -> Tensor:
+    """scale·gram + diag(ridge) in the widest dtype, definite despite the rounding errors of a singular Gram matrix."""
+    matrix = gram.to(widest_dtype(gram)) * scale
+    diagonal = matrix.diagonal()
+    diagonal.copy_(_positive(diagonal, ridge) * (1 + 4 * len(gram) ** 0.5 * torch.finfo(gram.dtype).eps) + ridge)
+    return matrix
 
 
 class GramMetric:
@@ -146,33 +179,17 @@ class GramMetric:
         self.blocks, self.penalty, self.team, self.random = blocks, penalty, team, random
 
     def renew(self, weights: list[Tensor], samples: float) -> None:
-        """From about so many rows, drawn by weight times leverage. Rows of rare features are thus all taken."""
-        own, leverages = (
-            v.numpy().astype(float) for v in download([torch.cat(weights), torch.cat(self.blocks.leverages)])
-        )
-        chances = own * leverages
-        if samples >= self.team.count(len(own)):
-            chances = np.ones(len(own))
-        else:
-            for _ in range(3):  # what the certain rows cannot use goes to the others
-                chances = np.minimum(chances * samples / max(self.team.totals(chances.sum())[0], 1e-300), 1.0)
-        is_drawn = np.diff(np.floor(np.cumsum(chances) + self.random.random()), prepend=0) > 0
-        found = self.blocks.gram(np.divide(own, chances, where=is_drawn, out=np.zeros(len(own))), self.penalty.ridge)
-        self.gram = self.team.totals(found)[0]
+        self.gram = sampled_gram(self.blocks, weights, samples, self.team, self.random)
 
     def factor(self, scale: float) -> None:
         ridge, dtype = self.penalty.ridge, self.gram.dtype
-        matrix = self.gram.to(widest_dtype(self.gram)) * scale
-        diagonal = matrix.diagonal()
-        # The Gram matrix has rounding errors, and may be singular.
-        floor = 4 * len(matrix) ** 0.5 * torch.finfo(dtype).eps
-        diagonal.copy_(_positive(diagonal, ridge[:, 0]) * (1 + floor) + ridge[:, 0])
+        matrix = regularised(self.gram, scale, ridge[:, 0])
         self.L = self.plain_L = torch.linalg.cholesky_ex(matrix).L.to(dtype)
         self.split = torch.zeros_like(ridge)
         if not self.penalty.is_ridge:
             # The pivots and the diagonal stand in for the two ends of the spectrum.
-            split = self.L.diagonal() * diagonal.sqrt() * torch.where(self.penalty.is_free, floor, 1.0)
-            diagonal += split
+            split = self.L.diagonal() * matrix.diagonal().sqrt() * torch.where(self.penalty.is_free, 1e-6, 1.0)
+            matrix.diagonal().add_(split)
             self.L, self.split = torch.linalg.cholesky_ex(matrix).L.to(dtype), split.to(dtype)[:, None]
         self.factored, self.added = scale, ridge + self.split
 
@@ -182,7 +199,8 @@ class GramMetric:
     def begin(self, W: Tensor, z: Tensor) -> None:
         # v is a subgradient near −z, so that a solution is a fixed point.
         self.v, self.penalty_now = -self.penalty.gradient(W, z), self.split
-        self.settled(W)
+        self.V, self.common = W, torch.zeros_like(self.split)
+        self.moved(W)
 
     def look(self, change: Tensor, W: Tensor, z: Tensor, scale: Tensor) -> Tensor:
         gradient = self.penalty.gradient(W, z)
@@ -199,17 +217,19 @@ class GramMetric:
         move = torch.linalg.solve_triangular(self.L.mT, half, upper=True)
         return move, (half.square().sum() - (self.added * move.square()).sum()) / self.factored
 
-    def settled(self, W: Tensor) -> Tensor:
+    def moved(self, W: Tensor) -> None:
         penalty, D = self.penalty, self.penalty_now
         if penalty.is_ridge:
-            return W
-        pull = torch.addcmul(penalty.centred(self.v), D, W)
+            return
+        # What a softmax ignores is V's alone, and moves by h alone.
+        pull = torch.addcmul(
+            self.v, D, penalty.centred(W - self.V).add_(self.V) + self.common if penalty.is_softmax else W
+        )
         # The ridge is in the factor, so it comes off the prox's curvature.
         self.V = penalty.resolve(pull, D - penalty.ridge)
-        self.v = torch.addcmul(pull, D, self.V, value=-1)
-        if not penalty.is_softmax:
-            return W
-        return W + penalty.common_move(pull / D, penalty.gradient(self.V, self.v), D + penalty.ridge)
+        self.v = pull.addcmul_(D, self.V, value=-1)
+        if penalty.is_softmax:
+            self.common = penalty.common_move(self.V, penalty.gradient(self.V, self.v), D + penalty.ridge)
 
     def point(self, W: Tensor) -> Tensor:
         return W if self.penalty.is_ridge else torch.where(self.penalty.is_free[:, None], W, self.V)

@@ -35,7 +35,7 @@ _FIRST_TAU, _LEAST_TAU, _MOST_TAU, _BALANCE = 2.0, 1.5, 300.0, 1.5
 # Every row keeps this share of the mean curvature, as its score may come back to where there is some.
 _FLOOR = 0.05
 # A Gram matrix is drawn from this many rows for each feature, or from as many as this share of the work so far buys.
-_ROWS_A_FEATURE, _GRAM_SHARE = 16, 0.15
+ROWS_A_FEATURE, _GRAM_SHARE = 16, 0.15
 # A product with few columns is bound by reading X, and takes as long as one with this many.
 _LEAST_COLUMNS = 12
 # A sparse entry costs as much as this many dense ones.
@@ -57,18 +57,32 @@ class Plan(NamedTuple):
     epoch_work: float
 
 
-def plan_of(data: Data, saddle: Saddle, team: Reductions) -> Plan:
-    (m, n), columns = (team.count(data.X.shape[0]), data.features), data.columns * count_items(saddle.batch)
-    entries = float(team.totals(data.X.values.numel())[0])
-    work = min(entries * max(columns, 3) * _SPARSE_COST, m * n * max(columns, _LEAST_COLUMNS))
-    # The solves of an epoch must not cost many times its products either.
-    has_gram = (
+def _product_work(m: int, n: int, entries: float, columns: int) -> float:
+    return min(entries * max(columns, 3) * _SPARSE_COST, m * n * max(columns, _LEAST_COLUMNS))
+
+
+def suits_a_gram_matrix(m: int, n: int, entries: float, columns: int) -> bool:
+    """Whether its factor, and an epoch's solves with that, are affordable beside the products with X."""
+    work = _product_work(m, n, entries, columns)
+    return (
         n <= _MOST_ORDER and n**3 / 6 <= _MOST_FACTOR_EPOCHS * work and n * n * max(columns, _LEAST_COLUMNS) <= 4 * work
     )
+
+
+def epoch_cost(m: int, n: int, entries: float, columns: int) -> float:
+    """With a Gram matrix: the multiplications of one product with X, and the epoch's share of solves and renewals."""
+    solves = 1.5 * _FEWEST_BLOCKS * max(columns, _LEAST_COLUMNS)
+    return _product_work(m, n, entries, columns) + n * n * (solves + min(m, ROWS_A_FEATURE * n) / 64)
+
+
+def plan_of(data: Data, saddle: Saddle, team: Reductions) -> Plan:
+    (m, n), columns = (team.count(data.X.shape[0]), data.features), data.columns * count_items(saddle.batch)
+    entries, is_streamed = team.totals(data.X.values.numel(), data.X.values.device != saddle.device)
+    work, has_gram = _product_work(m, n, entries, columns), suits_a_gram_matrix(m, n, entries, columns)
     by_x_step = work / (4 * n * n * max(columns, _LEAST_COLUMNS)) if has_gram else entries / (4 * n)
     by_calls = work / (_STEP_WORK if saddle.prototype.is_cpu else _DEVICE_STEP_WORK)
     count = int(min(max(min(by_x_step, by_calls), _FEWEST_BLOCKS), _MOST_BLOCKS))
-    if data.X.values.device != saddle.device:
+    if is_streamed:
         count = max(count, math.ceil(entries / _BUFFER))
     return Plan(coprime(min(count, m), data.columns), has_gram, work)
 
@@ -79,7 +93,8 @@ class FitSteps:
     def __init__(self, data: Data, saddle: Saddle, seed: int, team: Reductions) -> None:
         self.plan = plan = plan_of(data, saddle, team)
         self.team, self.random, self.items = team, np.random.default_rng(seed), count_items(saddle.batch)
-        self.blocks = Blocks(data, plan.blocks, saddle.prototype, team)
+        self.blocks = Blocks(data, plan.blocks, saddle.prototype)
+        self.blocks.measure(team, plan.has_gram)
         self.losses = losses_on(saddle.J, saddle.batch, data.columns, self.blocks.rows, saddle.prototype)
         self.penalty, self.samples = (
             Penalty(saddle, data.features, isinstance(self.losses[0], Softmax)),
@@ -121,7 +136,7 @@ class FitSteps:
     def _prepare(self) -> None:
         """The metric is renewed at growing intervals, and factored when its scale has changed and the work has paid."""
         metric, n, work = self.metric, len(self.W), self.plan.epoch_work
-        samples = max(_ROWS_A_FEATURE * n, 2 * _GRAM_SHARE * self.epochs * work / n**2)
+        samples = max(ROWS_A_FEATURE * n, 2 * _GRAM_SHARE * self.epochs * work / n**2)
         factor_epochs = n**3 / (6 * work) * self.plan.has_gram
         cost = factor_epochs + (min(samples, self.samples) * n * n / (2 * work) if self.plan.has_gram else 1)
         is_first = self.renewed < 0
@@ -163,7 +178,7 @@ class FitSteps:
                 move *= (reach / length.maximum(reach)).sqrt()
             W = W + move
             self.ahead = W.add(move, alpha=p)
-            W = metric.settled(W)
+            metric.moved(W)
         self.W, self.epochs = W, self.epochs + 1
         return self._review(W - before, travels, scale, loss.value(u) - self.floors[index])
 
