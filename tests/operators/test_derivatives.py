@@ -8,7 +8,7 @@ import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd.operators import Custom, FiniteDifferences, Stack
 
-from .test_operators import randn, wrapped
+from .test_operators import matrix_of, randn, wrapped
 
 M, LAYER = randn(5, 4), rpd.RPDLayer(6).eval()
 
@@ -97,4 +97,14 @@ def test_a_norm_is_estimated_again_only_when_the_operator_has_changed():
 def test_a_large_sparse_part_is_differentiated_by_its_transpose():
     matrix, b = randn(70, 70), randn(140, seed=1).requires_grad_()
     A = Stack([scipy.sparse.csr_array(matrix.numpy()), FiniteDifferences(70)])
-    assert torch.autograd.gradcheck(lambda b: solution(A, b), b, fast_mode=True, check_forward_ad=True)
+    assert torch.autograd.gradcheck(
+        lambda b: solution(A, b), b, fast_mode=True, check_forward_ad=True, check_batched_grad=True
+    )
+
+
+@pytest.mark.parametrize("size", [(7,), (4, 5), (2, 1, 3)], ids=str)
+def test_long_differences_and_their_derivatives_are_those_of_short_ones(size):
+    A = FiniteDifferences(size)
+    matrix, x = matrix_of(A), randn(1000, A.shape[1]).requires_grad_()
+    found, expected = A.adjoint(A.forward(x) ** 2), (x @ matrix.T) ** 2 @ matrix
+    torch.testing.assert_close(*[(v, torch.autograd.grad(v.sin().sum(), x)) for v in (found, expected)])

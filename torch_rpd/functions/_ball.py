@@ -5,10 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._support.tensors import Value, divide, norm, total
+from .._formulas.elementwise import square_root
+from .._support.tensors import Value, divide, is_number, norm, total
+from ..operators._derivative import are_constant
 from ._groups import Grouped, per_entry
 from ._terms import Dual, Term
 from ._terms.base import Indicator, Outline
+
+# torch runs a loop of its own over the last dimension, so groups as short as a pixel's are taken entry by entry.
+_MOST_UNBOUND = 3
 
 
 class Ball(Grouped):
@@ -41,16 +46,37 @@ class BallSet(Indicator):
 
     kernel = "ball"
 
+    def step(self, v: Tensor, gradient: Tensor, t: Tensor) -> Tensor:
+        return self.project(v - gradient / t)
+
+    def _lengths(self, groups: Tensor) -> Tensor:
+        """(..., groups, group) → (..., groups)."""
+        if self.group > _MOST_UNBOUND:
+            return norm(groups)
+        first, *others = groups.unbind(-1)
+        squares = first * first
+        for entry in others:
+            squares = torch.addcmul(squares, entry, entry)
+        return squares.sqrt_() if are_constant(squares) else square_root(squares)
+
     def project(self, v: Tensor) -> Tensor:
-        radius, center = self.parameters
-        away = self.grouped(v - center, v)
-        length, limit = norm(away).unsqueeze(-1), self.per_group(radius, v)
-        return center + (away * torch.where(length >= limit, divide(limit, length), 1.0)).flatten(-2)
+        (radius, center), is_centred = self.parameters, is_number(self.parameters[1], 0.0)
+        away = self.grouped(v if is_centred else v - center, v)
+        length, limit = self._lengths(away), self.per_group(radius, v).squeeze(-1)
+        if are_constant(away, limit):
+            shrink = (limit / length).nan_to_num_(0.0).clamp_(max=1.0)
+        else:
+            shrink = torch.where(length >= limit, divide(limit, length), 1.0)
+        if self.group > _MOST_UNBOUND:
+            moved = (away * shrink.unsqueeze(-1)).flatten(-2)
+        else:
+            moved = torch.stack([entry * shrink for entry in away.unbind(-1)], -1).flatten(-2)
+        return moved if is_centred else center + moved
 
     def nearest_dual(self, slope: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
         radius, center = self.parameters
-        reach = self.per_group(radius, slope).squeeze(-1) * norm(self.grouped(slope, slope))
-        return slope, reach.sum(-1) + (slope * center).sum(-1)
+        reach = (self.per_group(radius, slope).squeeze(-1) * self._lengths(self.grouped(slope, slope))).sum(-1)
+        return slope, reach if is_number(center, 0.0) else reach + (slope * center).sum(-1)
 
     def domain(self) -> tuple[Value, Value]:
         radius, center = self.parameters

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._formulas import cone_equations as equations
 from .._formulas.cone_equations import ZERO_EIGENVALUE
+from .._support.accelerators import symmetric_eigen
 from .._support.checks import require
 from .._support.modes import is_forward_mode, is_transformed
 from .._support.tensors import Value, divide, like, norm, shape_of
@@ -142,7 +143,7 @@ class PSDPolar(Polar):
         first, last = torch.minimum(k[:, None], k), torch.maximum(k[:, None], k)
         weights = (2 - (i == j).to(v.dtype)).sqrt()
         matrix = (v / weights)[..., first * (2 * n - first - 1) // 2 + last]
-        values, vectors = torch.linalg.eigh(matrix.detach())
+        values, vectors = symmetric_eigen(matrix.detach())
         is_positive = values > ZERO_EIGENVALUE * torch.finfo(v.dtype).eps * values.abs().amax(-1, keepdim=True)
         values = torch.where(is_positive, values, values.clamp(max=0.0))
         rotated, is_same = values.diag_embed(), is_positive.unsqueeze(-1) == is_positive.unsqueeze(-2)

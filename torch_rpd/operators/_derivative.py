@@ -6,13 +6,21 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from .._support.modes import full_precision, is_forward_mode
+from .._support.modes import full_precision, is_forward_mode, is_transformed
+from .._support.tensors import Value
 from ._probes import Product
 
 
 def has_derivative(v: Tensor) -> bool:
     """Whether autograd follows v, in reverse or in forward mode."""
     return (v.requires_grad and torch.is_grad_enabled()) or (is_forward_mode() and unpack_dual(v).tangent is not None)
+
+
+def are_constant(*values: Value) -> bool:
+    """Whether nothing traces or differentiates these, so that operations may work in place and ignore ties."""
+    if torch.compiler.is_compiling() or is_transformed():
+        return False
+    return not any([isinstance(value, Tensor) and has_derivative(value) for value in values])
 
 
 class _Linear(torch.autograd.Function):

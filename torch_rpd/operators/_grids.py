@@ -12,9 +12,13 @@ from torch.nn import functional
 from .._formulas.blocks import Blocks
 from .._support.checks import check_count
 from .._support.modes import plain_tensors
-from .._support.tensors import Shape, count_items, like
+from .._support.tensors import Shape, count_items, is_readable, like
 from ._base import Operator
+from ._derivative import by_adjoint
 from ._sparse import Sparse
+
+# For more, the passes over the grid cost more than the calls.
+_FEW_POINTS = 2**12
 
 
 def checked_size(name: str, size: Any) -> Shape:
@@ -42,15 +46,38 @@ class FiniteDifferences(Operator):
         self.shape = (len(self._size) * count_items(self._size), count_items(self._size))
 
     def forward(self, x: Tensor) -> Tensor:
+        if is_readable(x) and x.numel() > _FEW_POINTS:
+            return by_adjoint(x, self._differences, self._sums)
         grid, axes = x.unflatten(-1, self._size), len(self._size)
         return torch.stack([_pad(grid.diff(dim=axis), axis, 0, 1) for axis in range(-axes, 0)], -1).flatten(-axes - 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if is_readable(y) and y.numel() > _FEW_POINTS:
+            return by_adjoint(y, self._sums, self._differences)
         axes = len(self._size)
         fields = y.unflatten(-1, (*self._size, axes)).unbind(-1)
         inner = [(axis, fields[axis].narrow(axis, 0, self._size[axis] - 1)) for axis in range(-axes, 0)]
         first, *others = [_pad(field, axis, 1, 1).diff(dim=axis) for axis, field in inner]
         return -sum(others, first).flatten(-axes)
+
+    def _differences(self, x: Tensor) -> Tensor:
+        """`forward` of a constant, with fewer copies."""
+        grid, axes = x.unflatten(-1, self._size), len(self._size)
+        result = grid.new_empty(*grid.shape, axes)
+        for axis, field, n in zip(range(-axes, 0), result.unbind(-1), self._size):
+            field.narrow(axis, 0, n - 1).copy_(grid.diff(dim=axis))
+            field.narrow(axis, n - 1, 1).zero_()
+        return result.flatten(-axes - 1)
+
+    def _sums(self, y: Tensor) -> Tensor:
+        axes = len(self._size)
+        fields = y.unflatten(-1, (*self._size, axes)).unbind(-1)
+        result = y.new_zeros(fields[0].shape)
+        for axis, field, n in zip(range(-axes, 0), fields, self._size):
+            inner = field.narrow(axis, 0, n - 1).contiguous()
+            result.narrow(axis, 1, n - 1).add_(inner)
+            result.narrow(axis, 0, n - 1).sub_(inner)
+        return result.flatten(-axes)
 
     def _prepared(self, prototype: Tensor) -> Operator:
         return self

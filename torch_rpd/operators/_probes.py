@@ -14,6 +14,7 @@ Product: TypeAlias = Callable[[Tensor], Tensor]
 # Lanczos runs until it falls short of ‖A‖² by more than _SHORTFALL with a probability below _RISK.
 _SHORTFALL, _RISK = 0.1, 1e-9
 _GRID_POINTS_PER_OCTAVE = 16
+_SQUARINGS = 20
 _PRIME = 2**31 - 1
 
 
@@ -28,6 +29,19 @@ def probe(size: int, prototype: Tensor, stream: int = 0) -> Tensor:
 def _normalised(v: Tensor) -> tuple[Tensor, Tensor]:
     length = torch.linalg.vector_norm(v, dim=-1, keepdim=True)
     return divide(v, length), length
+
+
+def _squared_spectral_norm(matrix: Tensor) -> Tensor:
+    """Off the CPU by repeated squaring, to float32's precision: a singular value would make the host wait."""
+    if matrix.is_cpu:
+        return torch.linalg.matrix_norm(matrix, 2).square()
+    scale = matrix.abs().amax((-2, -1), keepdim=True)
+    matrix = divide(matrix, scale)
+    gram = power = matrix.mT @ matrix
+    for _ in range(_SQUARINGS):
+        power = power / torch.linalg.matrix_norm(power, keepdim=True).clamp(min=1e-30)
+        power = power @ power
+    return (scale * scale * gram * power).sum((-2, -1))  # the last power has the trace 1
 
 
 @torch.no_grad()
@@ -47,7 +61,7 @@ def estimate_squared_norm(forward: Product, adjoint: Product, columns: int, prot
         diagonal.append(alpha)
         above.append(beta)
     bidiagonal = torch.cat(diagonal, -1).diag_embed() + torch.cat(above, -1)[..., :-1].diag_embed(1)
-    bound = torch.linalg.matrix_norm(bidiagonal.nan_to_num(0.0, 0.0, 0.0), 2).square() / (1 - _SHORTFALL)
+    bound = _squared_spectral_norm(bidiagonal.nan_to_num(0.0, 0.0, 0.0)) / (1 - _SHORTFALL)
     return torch.exp2((bound.log2() * _GRID_POINTS_PER_OCTAVE).ceil() / _GRID_POINTS_PER_OCTAVE)
 
 

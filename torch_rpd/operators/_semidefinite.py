@@ -52,6 +52,9 @@ def _has_negative_direction(Q: Operator, prototype: Tensor, level: float) -> Ten
 
 
 def _indefinite_items(Q: Operator, prototype: Tensor, level: float) -> Tensor:
+    if isinstance(Q, (Dense, Sparse)) and Q.values.is_mps:  # which has no float64
+        values, prototype = Q.values.cpu(), prototype.cpu()
+        Q = Dense(values) if isinstance(Q, Dense) else Sparse(values, Q.indptr, Q.indices.cpu(), Q.shape[1])
     if isinstance(Q, Dense) and not Q.batch_shape and is_mostly_zeros(to_numpy(Q.values)):
         Q = without_zeros(Q)
     if isinstance(Q, Sparse):
@@ -70,7 +73,7 @@ def check_semidefinite(name: str, Q: Operator, prototype: Tensor, skipped: Tenso
     """`prototype` has the precision in which Q came, and `skipped` masks batch items."""
     level = max(INDEFINITE_BY_ROUNDING, torch.finfo(prototype.dtype).eps ** (2 / 3))
     failed = _indefinite_items(Q, prototype, level)
-    failed = failed if skipped is None else failed & ~skipped
+    failed = failed if skipped is None else failed & ~skipped.to(failed.device)
     if failed.any():
         where = f" in batch item {tuple(failed.nonzero()[0].tolist())}" if failed.dim() else ""
         raise ValueError(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.blocks import Blocks
+from .._support.internals import is_legacy_batched
 from .._support.modes import outside_the_graph, plain_tensors
 from .._support.tensors import from_numpy, is_readable, to_numpy, upload
 from ._base import Operator, Products
@@ -62,7 +63,8 @@ class Sparse(Operator):
     def _product(self, v: Tensor, transposed: bool) -> Tensor:
         size = self.shape[transposed]
         is_large = not self.batch_shape and self.values.shape[0] > 4096
-        if is_large and is_readable(v) and is_readable(self.values) and not has_derivative(self.values):
+        is_plain = is_large and is_readable(v) and is_readable(self.values) and not is_legacy_batched(v)
+        if is_plain and not has_derivative(self.values):
             # Gathering would make temporaries as large as the matrix.
             if has_derivative(v):
                 return by_adjoint(

@@ -7,8 +7,12 @@ from torch import Tensor
 
 from ..._formulas.cone_equations import FIRST_MOVES, MOST_MOVES, refine
 from ..._formulas.elementwise import INF
+from ..._support.accelerators import may_wait_for
 from ..._support.tensors import Value, is_readable, largest, like, upload
 from .base import GroupTerm, Outline, Support
+
+# A move is about a hundred operations, and most roots take fewer than this.
+_MOVES_A_WAIT = 6
 
 
 class Polar(GroupTerm):
@@ -32,7 +36,9 @@ class Polar(GroupTerm):
         """p and d of v (..., size)."""
         groups = self.grouped(v, self._shift())
         top = groups.detach().abs().amax(-1, keepdim=True).clamp(min=torch.finfo(v.dtype).tiny)
-        scale = top / (2 * top.frexp()[0])  # a power of 2, so that dividing by it is exact; NaN unless v is finite
+        # A power of 2, so that dividing by it is exact; NaN unless v is finite. Apple's MPS has no frexp.
+        scale = (top.log2() - 0.5).floor().exp2() + (top - top)
+        scale = torch.where(top >= 2 * scale, 2 * scale, scale)
         p, d = self.decompose(torch.where(scale > 0, groups / scale, 0.0))
         return (scale * p).flatten(-2), (scale * d).flatten(-2)
 
@@ -114,8 +120,9 @@ def find_root(equation: Callable[[Tensor], tuple], guess: Tensor, low: Tensor, h
     """Of a rising function, which gives its value, slope and noise; or the bound that the root lies beyond."""
     at, eps = guess.clamp(low, high), torch.finfo(low.dtype).eps
     last = earlier = torch.full_like(at, FIRST_MOVES)
-    for _ in range(MOST_MOVES):
-        if is_readable(is_done) and is_done.all():
+    may_wait = may_wait_for(is_done)
+    for move in range(MOST_MOVES):
+        if (is_readable(is_done) or (may_wait and move and not move % _MOVES_A_WAIT)) and is_done.all():
             break
         value, slope, noise = equation(at)
         following, low, high, has_ended = refine(at, low, high, earlier, value, slope, noise, eps)

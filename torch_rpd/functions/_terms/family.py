@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ..._formulas.elementwise import INF
 from ..._support.tensors import Value, clip, divide, is_number, is_same, like, nonzero
+from ...operators._derivative import are_constant
 from .base import Dual, Outline, Term
 
 
@@ -42,11 +43,28 @@ class Family(Term):
     def _excess(self, pull: Tensor) -> Tensor:
         """pull − clip(pull, left, right); on a tie the entry counts as moving, so equal slopes leave no kink."""
         if self.is_smooth():
-            return pull - self.right
+            return pull if is_number(self.right, 0.0) else pull - self.right
         return pull - torch.where(pull >= self.right, self.right, torch.where(pull < self.left, self.left, pull))
 
     def resolve(self, r: Tensor, t: Tensor) -> Tensor:
-        return clip(self.kink + self._excess(r - t * self.kink) / (t + self.curvature), self.lower, self.upper)
+        # An image is long enough for each needless pass over it to count.
+        has_kink = not is_number(self.kink, 0.0)
+        away = self._excess(r - t * self.kink if has_kink else r) / (t if self._is_flat() else t + self.curvature)
+        return self._clipped(self.kink + away if has_kink else away)
+
+    def step(self, v: Tensor, gradient: Tensor, t: Tensor) -> Tensor:
+        if not (self._is_flat() and self.is_smooth()):
+            return super().step(v, gradient, t)
+        return self._clipped(v - (gradient if is_number(self.right, 0.0) else gradient + self.right) / t)
+
+    def _is_flat(self) -> bool:
+        return is_number(self.curvature, 0.0)
+
+    def _clipped(self, v: Tensor) -> Tensor:
+        if self.is_unbounded() or not are_constant(v, self.lower, self.upper):
+            return clip(v, self.lower, self.upper)
+        v = v if is_number(self.upper, INF) else v.clamp(max=self.upper)  # type: ignore[arg-type]
+        return v if is_number(self.lower, -INF) else v.clamp(min=self.lower)  # type: ignore[arg-type]
 
     def _value(self, v: Tensor, tilt: Value = 0.0) -> Tensor:
         """g(v) − tilt·(v − kink) by entry, for v in the domain."""
