@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import _kernels
 from .._implicit.attach import attach, check_transformable, wants_gradient
+from .._implicit.fits import is_large_fit
 from .._problem.callbacks import Callback
 from .._problem.devices import lowered_and_checked
 from .._problem.measure import certify
@@ -25,6 +26,7 @@ from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ..schedules._base import Schedule, check_schedule
 from .custom_op import run_as_one_operation
+from .fit_gradient import with_fit_gradient
 from .operator_form import operator_form
 from .reports import Watcher, warn_of_failures
 from .routes import solve_lowered
@@ -108,7 +110,9 @@ def run_solver(
         spent = min(schedule._horizon(), epochs - 1)
         # Factored steps end near enough for the finish, and the solver drops such a hint where it is of no use.
         is_warm |= spent > 0 and schedule._metric == "factored"
-    flags = wants_gradient(saddle, packed), is_warm, is_warm, ends_stalls
+    has_gradient = wants_gradient(saddle, packed)
+    is_fit = has_gradient and not is_opaque and is_large_fit(saddle, options)
+    flags = has_gradient and not is_fit, is_warm, is_warm, ends_stalls
     options = Options(tol, backend, float(epochs - spent), *options[3:7], *flags)
     seed: Any = draw_seed(generator, False) if generator is not None or is_opaque or spent else 0
     with full_precision(saddle.prototype.device):
@@ -131,7 +135,9 @@ def run_solver(
                 if warns and not outcome.has_converged:
                     warn_of_failures(saddle, outcome, tol)
         exact = (x, y) = outcome[:2]
-        if options.wants_gradient:
+        if is_fit:
+            x, y = with_fit_gradient(saddle, packed, outcome, options, int(seed))
+        elif options.wants_gradient:
             exact = (x, y) = attach(saddle, packed, settled, options)
             if settled is not outcome:  # the caller's point is a coarser one, with the same derivatives
                 x, y = (v + (own - own.detach()) for v, own in zip(outcome[:2], exact))
