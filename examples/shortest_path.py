@@ -5,7 +5,7 @@ python examples/shortest_path.py [--quick]
 This is Elmachtoub and Grigas's task: a route crosses a 5 × 5 grid, and each road's cost is a noisy polynomial of five
 features. A linear predictor is fitted to the costs by least squares, which is the two-stage baseline. The route's exact
 gradient is 0, so it is then trained on in four other ways: through a route with a ridge, through the smoothed gradient,
-and by the SPO+ and Fenchel-Young losses. The regret is the extra cost of the chosen route, as a share of the best one's.
+and by the SPO+ and Fenchel-Young losses. The regret is the chosen route's extra cost, as a share of the best one's.
 """
 
 import argparse
