@@ -15,7 +15,7 @@ from .._support.replayed import replayed
 from .._support.state import State
 from .._support.tensors import count_items, flatten_batch
 from ..operators._sparse import Sparse
-from . import masked
+from . import masked, stencil
 from .plain import Steps, iterate
 from .program import Layout, Program
 from .reverse import advance
@@ -48,6 +48,7 @@ class Stepper:
 
     def __init__(self, saddle: Saddle, backend: str) -> None:
         self.saddle, self.backend = saddle, _kernels.choose(backend, saddle)
+        self.may_use_stencils = backend == "auto"
         is_wide = saddle.blocks.number > _MOST_BLOCKS_IN_FLOAT32 and not saddle.prototype.is_mps
         self.tables: list[tuple[Tensor, tuple[Piece, ...]]] = []
         self.prototype = saddle.prototype
@@ -84,6 +85,8 @@ class Stepper:
 
     def advance_with_images(self, state: State, steps: Steps, every: int = 0) -> tuple[State, Tensor]:
         """With adaptive draws, also each row's last <A_j, x̄> (..., m): a constant, and NaN if it was not visited."""
+        if self.may_use_stencils and (fused := stencil.advance(self.saddle, state, steps)) is not None:
+            return fused, self.prototype
         if not self.tables:
             return self._advance_opaque(state, steps, every)
         A, batch = self.saddle.A, self.saddle.batch
