@@ -120,3 +120,11 @@ def test_the_quickstart_learns_on_the_kernels_and_leaves_a_run(run_example, tmp_
     assert loaded == {"numba"}
     (folder,) = tmp_path.glob("runs/quickstart/*/after, learned steps")
     assert EventAccumulator(str(folder)).Reload().Scalars("rpd/gap")[-1].value == pytest.approx(learned_gap, rel=0.06)
+
+
+def test_unrolled_steps_deblur_better_than_their_networks_alone_and_log_images(run_example, tmp_path):
+    printed = run_example(EXAMPLES / "learned_deblurring.py")
+    (blurred,), (alone,), (unrolled,) = [figures(printed, s) for s in ("\nblurred", "networks alone", "learned prox")]
+    assert unrolled > max(blurred, alone) + 3
+    (folder,) = tmp_path.glob("runs/deblurring/*/learned prox")
+    assert EventAccumulator(str(folder)).Reload().Images("test/image")[-1].step == 10
