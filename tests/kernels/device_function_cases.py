@@ -1,4 +1,4 @@
-"""Cones and quadratics on the stand-in device. `device_cases.py` imports these."""
+"""Cones and quadratics on the stand-in device. `test_devices.py` runs them in a process of their own."""
 
 from unittest import mock
 

@@ -17,6 +17,7 @@ from .._problem.options import Options
 from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_quadratic
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome
+from .._support.accelerators import allowing_waits
 from .._support.internals import has_active_transforms, plain_apply
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
 from .._support.tensors import as_rows, to_numpy, upload
@@ -111,7 +112,7 @@ def _gradients(
         is_for_kernels = x.is_cpu and rule.options.allows_kernels()
         if is_for_kernels and (compiled := _compiled_gradients(rule, needs, given, saved)) is not None:
             return compiled
-    with full_precision(x.device):
+    with full_precision(x.device), allowing_waits():
         grads = [torch.zeros_like(v) if grad is None else grad for grad, v in zip(given, (x, y))]
         if is_transformed():  # as when torch.func.vmap maps autograd.grad over a graph that was recorded outside it
             return _transformed_gradients(rule, needs, grads, saved)

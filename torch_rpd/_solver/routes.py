@@ -1,5 +1,6 @@
 """From a lowered problem to its outcome: a batch by matrix products where that pays, and the rest item by item."""
 
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,6 +15,7 @@ from .._problem.options import Options
 from .._problem.packed import Packed
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome, Verdict
+from .._support.accelerators import allowing_waits
 from .._support.tensors import Start, flatten_batch, upload
 from .batch import Attempt, attempt_batch
 from .method import fewest_for_products
@@ -21,6 +23,7 @@ from .settling import settle
 from .stages import run_to_end
 
 Outcomes = tuple[Outcome, Outcome]
+_ON_CPU = contextlib.nullcontext()
 
 
 def _uploaded(outcome: Outcome, device: torch.device) -> Outcome:
@@ -96,6 +99,7 @@ def solve_lowered(
     is_watched: bool = False,
 ) -> Outcomes:
     """The outcome, and the one that `settle` makes of it. `watch` and `is_watched` are as for `run_to_end`."""
-    if packed is not None and watch is None and (fewest := fewest_for_products(packed, options)):
-        return _by_products(saddle, packed, start, options, seed, fewest)
-    return _by_items(saddle, packed, start, options, seed, watch, is_watched)
+    with _ON_CPU if saddle.prototype.is_cpu else allowing_waits():
+        if packed is not None and watch is None and (fewest := fewest_for_products(packed, options)):
+            return _by_products(saddle, packed, start, options, seed, fewest)
+        return _by_items(saddle, packed, start, options, seed, watch, is_watched)

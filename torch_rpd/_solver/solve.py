@@ -11,7 +11,6 @@ from .._implicit.attach import attach, check_transformable, wants_gradient
 from .._implicit.fits import is_large_fit
 from .._problem.callbacks import Callback
 from .._problem.devices import lowered_and_checked
-from .._problem.measure import certify
 from .._problem.options import Options, checked_options
 from .._problem.packed import Packed, pack_with_quadratic
 from .._problem.problem import Problem, Saddle, check_problem
@@ -20,8 +19,6 @@ from .._support.checks import check_choice
 from .._support.modes import eagerly, full_precision, is_transformed, is_untraceable, outside_the_graph
 from .._support.sampling import check_generator, draw_seed
 from .._support.tensors import as_dtype
-from .._unrolled.layer import run_of
-from .._unrolled.run import Reporter
 from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ..schedules._base import Schedule, check_schedule
@@ -30,6 +27,7 @@ from .fit_gradient import with_fit_gradient
 from .operator_form import operator_form
 from .reports import Watcher, warn_of_failures
 from .routes import solve_lowered
+from .scheduled import follow
 
 # By default an item may take as many epochs as visit this many entries of A, within these limits.
 _DEFAULT_WORK, _FEWEST_EPOCHS, _MOST_EPOCHS = 2e10, 5_000, 2_000_000
@@ -120,8 +118,7 @@ def run_solver(
             point = None if start is None else _completed(saddle, *starting_point(saddle, start))
             if schedule is not None and spent:
                 unrolling_backend = backend if given is saddle else "auto"
-                own = _rough(problem, given) if schedule._metric == "factored" and callback is None else given
-                point = _follow(schedule, spent, own, point, seed, unrolling_backend, watcher)
+                point = follow(schedule, spent, problem, given, point, seed, unrolling_backend, watcher)
                 point = as_dtype(point[0], saddle.dtype), as_dtype(point[1], saddle.dtype)
             if is_opaque and packed is not None:
                 outcome, settled = run_as_one_operation(packed, point, options, seed)
@@ -160,39 +157,3 @@ def _completed(saddle: Saddle, x: Tensor | None, y: Tensor | None) -> tuple[Tens
         return x, y
     x_cold, y_cold = saddle.cold_start()
     return x_cold if x is None else x, y_cold if y is None else y
-
-
-def _rough(problem: Problem, saddle: Saddle) -> Saddle:
-    """In float32, which is enough to find the active set, unless a user's code fixes the dtype."""
-    if (
-        saddle.dtype == torch.float32
-        or not isinstance(saddle.A, (Dense, Sparse))
-        or pack_with_quadratic(saddle) is None
-    ):
-        return saddle
-    return problem._lower((saddle.prototype.float(), torch.float32))
-
-
-def _follow(
-    schedule: Schedule,
-    epochs: int,
-    saddle: Saddle,
-    start: tuple[Tensor, Tensor] | None,
-    seed: Tensor,
-    backend: str,
-    watcher: Watcher | None,
-) -> tuple[Tensor, Tensor]:
-    """Where the schedule leads, or the start for the items that it did not bring closer."""
-    run: Any = run_of(schedule, saddle, epochs, seed, backend)
-    start = start and (as_dtype(start[0], saddle.dtype), as_dtype(start[1], saddle.dtype))
-    reporter = None if watcher is None or watcher.callback is None else Reporter(watcher.callback, saddle)
-    x, y = (v.to(saddle.dtype) for v in run.output(run.advance(run.start(*start or (None, None)), run.total, reporter)))
-    if watcher is not None:
-        watcher.steps, watcher.epochs = run.total, epochs
-    if schedule._metric == "factored":
-        return x.nan_to_num(0.0, 0.0, 0.0), y.nan_to_num(0.0, 0.0, 0.0)
-    before = start or saddle.cold_start()
-    new, old = certify(saddle, x, y), certify(saddle, *before)
-    # A relative error is about 1 at worst, however far off the point is; the absolute gap tells those apart.
-    has_helped = (new.error() < old.error()) & ((new.gap <= old.gap) | (new.error() < 0.1))
-    return torch.where(has_helped[..., None], x, before[0]), torch.where(has_helped[..., None], y, before[1])

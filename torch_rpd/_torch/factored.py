@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .._formulas.elementwise import INF
 from .._problem.problem import Saddle
+from .._support.accelerators import symmetric_eigen
 from .._support.tensors import Value, divide, is_number, is_same, like, of_items
 from ..functions._terms import Family, Term
 from ..functions._terms.combined import Stack, concatenate
@@ -257,7 +258,7 @@ def basis_of(matrices: Matrices, J: Term) -> Basis:
     C = C * second.unsqueeze(-1)
     R, is_regular = _whitener(H + C.mT @ C)
     C = _over(C, R).nan_to_num(0.0, 0.0, 0.0)
-    lam, vectors = torch.linalg.eigh(C.mT @ C)
+    lam, vectors = symmetric_eigen(C.mT @ C)
     lam, V = lam.clamp(0.0, 1.0), N @ torch.linalg.solve_triangular(R, vectors, upper=True)
     return Basis(V, C @ vectors, inverse, first * second, 1 - lam, lam, is_regular)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.limits import FLAT
+from .._support.accelerators import symmetric_eigen
 from .._support.modes import recording
 from .._support.tensors import Value, largest, to_numpy
 from ..functions._terms import Term
@@ -63,7 +64,7 @@ class Jacobian:
         share = columns.nan_to_num(0.0, 0.0, 0.0).movedim(0, -1)
         if group > 1:
             blocks = share.unflatten(-2, (-1, group))
-            share, vectors = torch.linalg.eigh((blocks + blocks.mT) / 2)
+            share, vectors = symmetric_eigen((blocks + blocks.mT) / 2)
             self.groups.append(_Groups(start, start + size, blocks, vectors))
         return point[0].detach(), share.flatten(-2)
 

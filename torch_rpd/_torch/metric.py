@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._problem.measure import AT_HAND, Reductions
+from .._support.accelerators import symmetric_eigen
 from .._support.tensors import Value, count_items, upload
 from .slabs import _SPARSE_SLOWNESS, Matrix, column_gram, count_entries, gram_product, row_gram, squares_by_column
 
@@ -79,7 +80,7 @@ def _largest_eigenvalue(product: Callable[[Tensor], Tensor], v: Tensor) -> Tenso
         before, v = v, rest - alpha * v
         beta = v.norm(dim=-1, keepdim=True)
         tridiagonal[..., k : k + 2, k] = torch.cat([alpha, beta], -1)
-    values, vectors = torch.linalg.eigh(tridiagonal[..., :size, :size].nan_to_num(0, 0, 0))
+    values, vectors = symmetric_eigen(tridiagonal[..., :size, :size].nan_to_num(0, 0, 0))
     return values[..., -1:] + beta * vectors[..., -1, -1:].abs()
 
 
