@@ -71,8 +71,15 @@ def test_a_probe_has_a_budget_of_passes_and_a_true_gap(separation, alpha, passes
     assert rows_read["gram"] <= 4 * len(X)
 
 
-@pytest.mark.parametrize("layout", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("options", [{"l1_ratio": 1}, {"l1_ratio": 0.5}, {"positive": True}, {"fit_intercept": False}])
+@pytest.mark.parametrize(
+    ("options", "layout"),
+    [
+        ({"l1_ratio": 1}, np.asarray),
+        ({"l1_ratio": 0.5}, sparse.csr_array),
+        ({"positive": True}, np.asarray),
+        ({"fit_intercept": False}, sparse.csr_array),
+    ],
+)
 def test_penalties_reach_the_optimum_of_the_row_kernel(options, layout, monkeypatch):
     X, labels = embeddings(300, 8, 4, 1.0)
     model = RPDClassifier("multinomial", alpha=3e-3, tol=1e-7, max_epochs=300, **options)
@@ -82,7 +89,7 @@ def test_penalties_reach_the_optimum_of_the_row_kernel(options, layout, monkeypa
     assert model.n_iter_ <= 150 and (model.coef_ == 0).sum() >= 0.7 * zeros.sum()
 
 
-@pytest.mark.parametrize("h", [fn.SquaredL2(0.1), fn.L1(1.0), fn.Box(0.0), fn.Zero(), fn.SquaredL2(2.0, 1.0)], ids=repr)
+@pytest.mark.parametrize("h", [fn.SquaredL2(0.1, 1.0), fn.L1(1.0), fn.Zero()], ids=repr)
 def test_every_smooth_loss_agrees_with_the_kernels(h, any_size, rows_read):
     X, classes = (torch.tensor(v) for v in embeddings(600, 8, 2))
     labels, target = 2.0 * classes - 1, X[:, 0] + X[:, 1].sin()

@@ -27,7 +27,7 @@ from .._problem.setup import Setup
 from .._rules.control import LAST, NOTHING
 from .._rules.survey import Scaling
 from .._support.state import State
-from .._support.tensors import as_batch
+from .._support.tensors import Start, as_batch
 from .._torch.backend import TorchBackend
 from .._torch.block_steps import BlockSteps
 from .._torch.iteration import Iteration
@@ -43,6 +43,8 @@ _EPOCHS_BETWEEN_REFRESHES = 50
 # A Gram matrix of this many multiplications takes a few hundredths of a second. Beyond, a run with a metric costs as
 # many epochs of sweeps as the second number, and the third for each column.
 _TRIVIAL_GRAM, _METRIC_EPOCHS, _GRAM_EPOCHS = 1e9, 15.0, 0.1
+# From so many entries in all, a check costs more than its exchanges. Up to so many epochs, it then has one candidate.
+_DEAR_CHECKS, _EPOCHS_WITHOUT_MEAN = 2**22, 12
 
 
 class SpreadBackend(TorchBackend):
@@ -51,6 +53,20 @@ class SpreadBackend(TorchBackend):
     def __init__(self, saddle: Saddle, team: Team, start: tuple[Tensor, Tensor], options: Options) -> None:
         self.team = team
         super().__init__(saddle, start, options, 0, SpreadRows(team, int(team.gather(saddle.A.shape[0]).sum())))
+        entries, is_warm = team.gather(sum([v.numel() for v in saddle.A._tensors()]), bool(start[0].any())).sum(0)
+        self.has_dear_checks = bool(entries >= _DEAR_CHECKS) and not self.controls["known"]["has_constraints"][0]
+        if self.has_dear_checks and not is_warm:
+            self._skip_first_check(self.start)
+
+    def _start_at(self, start: Start) -> Point:
+        self.start = super()._start_at(start)
+        return self.start
+
+    def measure(self, controls: np.ndarray) -> None:
+        """A large fit often ends within a few epochs, long before the mean is ahead of the last point."""
+        if self.has_dear_checks and controls["work"]["epochs"][0] < _EPOCHS_WITHOUT_MEAN:
+            controls["restart"]["candidate"] = NOTHING
+        super().measure(controls)
 
     def _begins_with_a_metric(self, saddle: Saddle, backend: str) -> bool:
         """On a CPU, sweeps often end a large fit for less than its Gram matrices would cost, so they come first."""

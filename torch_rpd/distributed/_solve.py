@@ -26,6 +26,7 @@ from ..functions._terms import Family
 from . import _checkpoint
 from ._agreement import require_agreement
 from ._checkpoint import Checkpoint
+from ._fits import spread_fit
 from ._rounds import SpreadBackend
 from ._team import Team
 
@@ -51,9 +52,12 @@ class _Job:
     """A run from `begun`, counting on from its epochs and rounds."""
 
     def __init__(self, saddle: Saddle, team: Team, options: Options, begun: Checkpoint) -> None:
-
         self.saddle, self.team, self.begun = saddle, team, begun
-        self.backend = spread = SpreadBackend(saddle, team, (begun.x, begun.y), options)
+        self.spread: SpreadBackend | None = None
+        if (fit := spread_fit(saddle, team, begun.x, options)) is not None:
+            self.run, self.control, self.unit = Run(saddle, fit, fit.controls), fit.controls[0], 1.0
+            return
+        self.spread = spread = SpreadBackend(saddle, team, (begun.x, begun.y), options)
         self.run, self.control = Run(spread.joined, spread, spread.controls, spread.rows), spread.controls[0]
         # A stored balance is that for a metric with geometric mean 1.
         self.unit = float(np.exp(np.log(spread.column_metric).mean()))
@@ -66,6 +70,10 @@ class _Job:
         return self.begun.epochs + math.ceil(self.control["work"]["epochs"]), self.begun.rounds + int(
             self.control["work"]["steps"]
         )
+
+    def latest(self) -> tuple[Tensor, Tensor]:
+        """x and y. It may take exchanges."""
+        return (self.spread.iteration.last() if self.spread else self.run.backend.best(self.run.controls))[:2]
 
     def checkpoint(self, x: Tensor, y: Tensor) -> Checkpoint:
         return Checkpoint(x, y, float(self.control["balance"]["value"]) * self.unit, *self.counts())
@@ -80,7 +88,7 @@ class _Job:
 
     def progress(self, solution: Solution) -> Progress:
         (epochs, rounds), (_, tau, _, w) = self.counts(), self.run.step_sizes()
-        sharers, chunks = self.backend.shares()
+        sharers, chunks = self.spread.shares() if self.spread else (1, int(self.control["working_set"]["size"]))
         return Progress(rounds, epochs, solution, tau * sharers, chunks * w, w)
 
 
@@ -171,8 +179,9 @@ def solve(
                 if has_ray and _is_infeasible(job, options, began + max_time):
                     job.control["status"] = Status.INFEASIBLE
                 if should_save and is_running:
+                    point = job.latest()
                     if path is not None:
-                        _checkpoint.write(path, job.checkpoint(*job.backend.iteration.last()[:2]))
+                        _checkpoint.write(path, job.checkpoint(*point))
                     saved = time.monotonic()
                 rounds = job.counts()[1]
                 # It takes exchanges, so all processes make it if any has a callback.

@@ -56,6 +56,10 @@ def fit_data(saddle: Saddle) -> Data | None:
     return data if is_bounded else None
 
 
+def is_large(rows: float, entries: float) -> bool:
+    return rows >= _FEWEST_ROWS and entries >= _FEWEST_ENTRIES
+
+
 def without_batch_in_h(saddle: Saddle) -> Saddle:
     """All items share h, but its tensors may have batch dimensions of size 1."""
     packed = pack(saddle.h, saddle.A.shape[1])
@@ -71,7 +75,7 @@ def large_fit(saddle: Saddle, start: Start, options: Options, seed: int, has_ker
         return None
     if not isinstance(saddle.A, MatrixProduct) and data.X.values.device == saddle.device:
         wants_finish = options.polish or options.prefers_polish
-        if wants_finish or data.X.values.numel() < _FEWEST_ENTRIES or data.X.shape[0] < _FEWEST_ROWS:
+        if wants_finish or not is_large(data.X.shape[0], data.X.values.numel()):
             return None
         if has_kernels and not (options.backend == "auto" and _beats_the_kernels(data, saddle)):
             return None
@@ -97,7 +101,7 @@ class FitBackend:
         require_memory("the iterates of this fit", size, saddle.device, cure)
         saddle = without_batch_in_h(saddle)
         self.saddle, self.options, self.controls = saddle, options, np.zeros(items, Control.dtype)
-        self.controls["status"], self.controls["round"]["gathered"] = RUNNING, 1
+        self.controls["status"], self.controls["round"]["gathered"], self.controls["balance"]["value"] = RUNNING, 1, 1
         self.steps = steps = FitSteps(data, saddle, seed, team)
         self.controls["working_set"]["size"], self.check = steps.plan.blocks, FitCheck(saddle, steps)
         self.kept: Checked | None = None

@@ -201,7 +201,8 @@ class Quadratic(Loss):
 def kind_of(J: Term, columns: int) -> type[Loss] | None:
     """A `Quadratic` must still be checked by `is_quadratic_loss`."""
     if type(J) is SoftmaxDual:
-        return Softmax if J.group == columns else None
+        # A process with no rows cannot tell the classes from its labels.
+        return Softmax if J.group == columns or not like(J.parameters[0], torch.empty(0)).numel() else None
     if type(J) is Family:
         return Quadratic if J.is_smooth() and not is_number(J.curvature, 0.0) else None
     return {LogisticDual: Logistic, PoissonDual: Poisson}.get(type(J))

@@ -162,7 +162,7 @@ class FitSteps:
             pull = block.forward(self.ahead).sub_(u)
             y = loss.gradient(u.add_(pull, alpha=1 / (1 + tau)))
             fall, self.y[index] = self.y[index].sub_(y), y
-            travel = torch.linalg.vecdot(fall.view(self.items, -1), pull.view(self.items, -1)) / -(1 + tau)
+            travel = torch.linalg.vecdot(loss._by_item(fall).flatten(1), loss._by_item(pull).flatten(1)) / -(1 + tau)
             z_fall, travel = self.team.totals(block.adjoint(fall), travel)
             z -= z_fall
             travels += travel
