@@ -92,11 +92,11 @@ class _Call:
         draws, (m, n), size = self.draws, self.shape, self.inputs.steps.itemsize
         if items < _LINE // size or len(self.inputs.values) > 1:
             return False
-        if draws.is_adaptive or len(draws.h_pieces) or len(draws.J_pieces):
+        if draws.is_adaptive or len(draws.h_pieces) or len(draws.J_pieces) or not np.diff(draws.edges).all():
             return False
         # With single rows a step passes over all columns anyway, so the zeros of a sparse matrix cost little.
         is_dense_enough = self.layout.indptr is None or self.layout.blocks.number == m
-        return is_dense_enough and 0 < m <= _MOST_ROWS and n * size <= _MOST_ROW_BYTES
+        return is_dense_enough and m <= _MOST_ROWS and n * size <= _MOST_ROW_BYTES
 
 
 class _TiledCall:

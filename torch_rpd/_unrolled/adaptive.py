@@ -199,7 +199,8 @@ class CompiledDraws(AdaptiveDraws):
 
 def adaptive_draws(plan: Plan, seed: Tensor, total: int, chunk: int, stepper: Stepper) -> AdaptiveDraws:
     saddle = plan.saddle
-    if stepper.backend == "numba" and is_readable(saddle.prototype) and count_items(saddle.batch) and saddle.A.shape[0]:
+    has_rows = all([size > 0 for size, _ in saddle.blocks.runs])
+    if stepper.backend == "numba" and is_readable(saddle.prototype) and count_items(saddle.batch) and has_rows:
         return CompiledDraws(plan, seed, total, chunk, stepper)
     return AdaptiveDraws(plan, seed, total, chunk)
 
