@@ -128,3 +128,9 @@ def test_unrolled_steps_deblur_better_than_their_networks_alone_and_log_images(r
     assert unrolled > max(blurred, alone) + 3
     (folder,) = tmp_path.glob("runs/deblurring/*/learned prox")
     assert EventAccumulator(str(folder)).Reload().Images("test/image")[-1].step == 10
+
+
+def test_tuned_weights_of_a_probe_fall_on_the_flipped_labels(run_example):
+    printed = run_example(EXAMPLES / "linear_probe.py")
+    (flipped, others), (tuned,) = figures(printed, "mean weight"), figures(printed, "tuned weights")
+    assert flipped < others / 2 and tuned > figures(printed, "equal weights")[0]

@@ -27,8 +27,8 @@ from .rule import check_adjoint, check_forward
 
 # A plain matrix with fewer entries, or fewer rows or columns than the second, has a cheap factor and an exact gradient.
 _FEWEST_ENTRIES, _LEAST_ORDER = 2**20, 200
-# The relative error of the point and of the adjoint, or a third of `tol` if that is less; but this many eps at least.
-_ACCURACY, _LEAST_EPS = 1e-5, 30
+# The relative error of the point and of the adjoint, or `tol` if that is less; but this many eps at least.
+ACCURACY, _LEAST_EPS = 1e-4, 30
 
 
 def is_large_fit(saddle: Saddle, options: Options) -> bool:
@@ -86,9 +86,9 @@ def _surrogate(saddle: Saddle, newton: FitNewton, x_grad: Tensor, y_grad: Tensor
 
 class _AttachToFit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, fit: _Fit, x: Tensor, y: Tensor, near: Tensor, *values: Value) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, fit: _Fit, x: Tensor, y: Tensor, *values: Value) -> tuple[Tensor, Tensor]:
         ctx.fit, ctx.constants = fit, [None if isinstance(value, Tensor) else value for value in values]
-        ctx.save_for_backward(near, *[value if isinstance(value, Tensor) else None for value in values])
+        ctx.save_for_backward(x, *[value if isinstance(value, Tensor) else None for value in values])
         ctx.set_materialize_grads(False)
         return x.clone(), y.clone()
 
@@ -97,11 +97,11 @@ class _AttachToFit(torch.autograd.Function):
         fit, (x, *tensors), needs, is_recorded = (
             ctx.fit,
             ctx.saved_tensors,
-            ctx.needs_input_grad[4:],
+            ctx.needs_input_grad[3:],
             torch.is_grad_enabled(),
         )
         values = [constant if tensor is None else tensor for tensor, constant in zip(tensors, ctx.constants)]
-        tol, eps = min(_ACCURACY, fit.options.tol / 3), torch.finfo(x.dtype).eps
+        tol, eps = min(ACCURACY, fit.options.tol), torch.finfo(x.dtype).eps
         tol, x_grad = max(tol, _LEAST_EPS * eps), torch.zeros_like(x) if x_grad is None else x_grad
         with full_precision(x.device):
             with torch.no_grad():
@@ -126,12 +126,12 @@ class _AttachToFit(torch.autograd.Function):
                     total = _surrogate(saddle, newton, x_grad, y_grad, tol)
                     outputs, grads = [total], [torch.ones_like(total)]
             found = list(torch.autograd.grad(outputs, wanted, grads, create_graph=is_recorded, materialize_grads=True))
-        return None, None, None, None, *[found.pop(0) if need else None for need in needs]
+        return None, None, None, *[found.pop(0) if need else None for need in needs]
 
 
-def attach_to_fit(saddle: Saddle, x: Tensor, y: Tensor, near: Tensor, options: Options) -> tuple[Tensor, Tensor]:
-    """x and y with the derivatives of the solution, which backward finds by Newton steps from `near`."""
+def attach_to_fit(saddle: Saddle, x: Tensor, y: Tensor, options: Options) -> tuple[Tensor, Tensor]:
+    """x and y with the derivatives of the solution, to which backward takes Newton steps if x is not close."""
     (m, n), data = saddle.A.shape, Data.of(saddle.A)
     h, J = pack(saddle.h, n), pack(saddle.J, m)
     assert data is not None and h is not None and J is not None
-    return _AttachToFit.apply(_Fit(saddle, data, h, J, options), x, y, near, data.X.values, *h.values, *J.values)
+    return _AttachToFit.apply(_Fit(saddle, data, h, J, options), x, y, data.X.values, *h.values, *J.values)

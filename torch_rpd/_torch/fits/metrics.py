@@ -113,7 +113,7 @@ class DiagonalMetric:
         self.diagonal = _positive(self.team.totals(self.blocks.diagonal(weights))[0], self.penalty.ridge)
 
     def factor(self, scale: float) -> None:
-        """There is nothing to factor."""
+        self.total = self.penalty.ridge.add(self.diagonal, alpha=scale)
 
     def least_scale(self) -> float:
         return 0.0
@@ -123,16 +123,16 @@ class DiagonalMetric:
 
     def look(self, change: Tensor, W: Tensor, z: Tensor, scale: Tensor) -> Tensor:
         """The squared norm of this change of z in the inverse of the metric and the ridge. `move` must follow."""
-        return dot(change, change / torch.addcmul(self.penalty.ridge, scale, self.diagonal))
+        return dot(change, change / self.total)
 
     def move(self, W: Tensor, z: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-        """W⁺ − W, and its squared norm in G."""
+        """W − W⁺, and its squared norm in G."""
+        self.total = torch.addcmul(self.penalty.ridge, scale, self.diagonal)
         if self.penalty.is_ridge:
-            move = self.penalty.gradient(W, z).div_(torch.addcmul(self.penalty.ridge, scale, self.diagonal).neg_())
+            move = self.penalty.gradient(W, z).div_(self.total)
         else:
-            metric = scale * self.diagonal
-            metric = torch.where(metric > 0, metric, self.penalty.ridge)
-            move = self.penalty.resolve(metric * W - z, metric) - W
+            metric = torch.where(self.diagonal > 0, scale * self.diagonal, self.penalty.ridge)
+            move = W - self.penalty.resolve(metric * W - z, metric)
         return move, self.squared_norm(move)
 
     def moved(self, W: Tensor) -> None:
@@ -213,7 +213,7 @@ class GramMetric:
         return seen.square().sum() * (self.factored / scale)
 
     def move(self, W: Tensor, z: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
-        half = self.half * (-self.factored / scale)
+        half = self.half * (self.factored / scale)
         move = torch.linalg.solve_triangular(self.L.mT, half, upper=True)
         return move, (half.square().sum() - (self.added * move.square()).sum()) / self.factored
 

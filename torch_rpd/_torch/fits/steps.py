@@ -138,14 +138,14 @@ class FitSteps:
         metric, n, work = self.metric, len(self.W), self.plan.epoch_work
         samples = max(ROWS_A_FEATURE * n, 2 * _GRAM_SHARE * self.epochs * work / n**2)
         factor_epochs = n**3 / (6 * work) * self.plan.has_gram
-        cost = factor_epochs + (min(samples, self.samples) * n * n / (2 * work) if self.plan.has_gram else 1)
+        cost = factor_epochs + (min(samples, self.samples) * n * n / (2 * work) if self.plan.has_gram else 2)
         is_first = self.renewed < 0
         is_renewed = is_first or self.epochs - self.renewed >= max(self.renewed, min(2 * cost, 3 + self.renewed), 2)
         if is_renewed:
             metric.renew(self.weights(), samples)
             self.renewed = self.epochs
         is_stale = not is_renewed and not 1.05 * metric.least_scale() < self.scale < 3 * metric.least_scale()
-        if is_renewed or (is_stale and self.epochs - self.factored >= 4 * factor_epochs):
+        if is_renewed or not self.plan.has_gram or (is_stale and self.epochs - self.factored >= 4 * factor_epochs):
             metric.factor(self.scale)
             self.factored = self.epochs
         if is_first:
@@ -174,10 +174,9 @@ class FitSteps:
                 min=least
             )
             move, length = metric.move(W, z, scale)
-            if loss.is_exponential:
-                move *= (reach / length.maximum(reach)).sqrt()
-            W = W + move
-            self.ahead = W.add(move, alpha=p)
+            share = (reach / length.maximum(reach)).sqrt() if loss.is_exponential else torch.ones_like(length)
+            W = W.addcmul(move, share, value=-1)
+            self.ahead = W.addcmul(move, share, value=-p)
             metric.moved(W)
         self.W, self.epochs = W, self.epochs + 1
         return self._review(W - before, travels, scale, loss.value(u) - self.floors[index])
