@@ -102,11 +102,11 @@ def test_rows_far_from_the_margin_sit_out():
 
 
 def test_an_lp_in_wild_units_is_scaled_back():
-    assert epochs(linear_program(60, 40, decades=3)) <= 400
+    assert epochs(linear_program(60, 40, decades=3)) <= 72
 
 
 def test_restarts_from_the_mean_speed_up_an_lp():
-    assert epochs(linear_program(60, 40)) <= 215
+    assert epochs(linear_program(60, 40)) <= 56
 
 
 def test_the_balance_adapts_in_a_median_regression():

@@ -171,20 +171,21 @@ def test_an_overloaded_power_grid_is_shown_to_be_infeasible_and_sends_no_gradien
     assert not torch.autograd.grad(solution.x.sum(), qp.b)[0][1].any()
 
 
-def test_an_item_that_makes_no_progress_ends_soon():
-    """The system is unstable, so there is no Lyapunov matrix; but no matrix has the least violation either."""
+@pytest.mark.parametrize("weight", [0, 1])
+def test_a_lyapunov_inequality_of_an_unstable_system_is_infeasible(weight):
+    """No matrix has the least violation, and that of a huge one is small beside it."""
     P, system = cp.Variable((2, 2), symmetric=True), cp.Parameter((2, 2))
-    model = cp.Problem(cp.Minimize(cp.trace(P)), [P >> np.eye(2), system.T @ P + P @ system << -np.eye(2)])
+    model = cp.Problem(cp.Minimize(weight * cp.trace(P)), [P >> np.eye(2), system.T @ P + P @ system << -np.eye(2)])
     with pytest.warns(rpd.AccuracyWarning):
         _, status, epochs = solved(model, [system], [P], [[[0.8, -2.5], [0.41, -1.8]]])
-    assert status in ("infeasible", "max_epochs") and epochs <= 200_000
+    assert status == "infeasible" and epochs <= 150
 
 
 def test_an_ill_conditioned_fit_in_a_cone_does_not_stall():
     points, w, data = np.linspace(0, 1, 1200), cp.Variable(10), cp.Parameter(1200)
     rows, values = np.vander(points, 10), np.sin(6 * points) + 0.1 * np.random.default_rng(0).normal(size=1200)
     (found,), status, epochs = solved(cp.Problem(cp.Minimize(cp.norm(rows @ w - data))), [data], [w], [values])
-    assert status == "converged" and epochs <= 50_000
+    assert status == "converged" and epochs <= 250
     assert np.sum((rows @ found.numpy() - values) ** 2) == pytest.approx(np.linalg.lstsq(rows, values)[1][0], rel=1e-5)
 
 

@@ -27,6 +27,8 @@ from .state import Columns, Epoch, Factored, FamilyRow, GeneralRow, Rows, Solver
 
 _KERNELS = types.SimpleNamespace(advance=epochs.advance, measure=checks.measure, keep=keep, restart=checks.restart)
 NOT_POLISHED = 2**32
+# From this cost of a Newton step, the finish waits for the next turn, so that the caller can look at the time first.
+_LONG_FINISH = 1e8
 
 
 class SolverMemory(NamedTuple):
@@ -227,7 +229,7 @@ def solve_items(
             keep(item, alone)
         is_due = False
         while c.status == RUNNING and budget > 0:
-            if c.finish.is_wanted and can_finish:
+            if c.finish.is_wanted and can_finish and (c.work.budget == budget or c.finish.cost < _LONG_FINISH):
                 _finish(problem, finishing, item, alone, b)
             elif is_due or c.work.budget <= 0 or c.rays.is_wanted or c.finish.is_wanted or c.factor.is_wanted:
                 break

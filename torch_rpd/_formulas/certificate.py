@@ -171,7 +171,9 @@ def certificate(x: Any, y: Any, dual_x: Any, dual_y: Any, noise: Any, known: Any
     is_doubtful = closes & known.has_objective & (primal_residual > repair_level(known.eps))
     closes = closes ^ is_doubtful
     gap, dual = where(closes, objective - known.least_objective, gap), where(closes, known.least_objective, dual)
-    gap, dual_residual = where(gap < 0, 0.0, gap), where(closes, 0.0, dual_residual)
+    # Only rounding makes the gap negative. If it does so by much, as at a point that has run off, it proves nothing.
+    is_slight = closes | (-gap <= rounding_level(known.eps) ** 0.5 * abs(objective))
+    gap, dual_residual = where((gap < 0) & is_slight, 0.0, abs(gap)), where(closes, 0.0, dual_residual)
 
     # A loss's own constant, such as Poisson's, must not loosen the gap, so the objective also counts from its floors.
     size = larger(abs(objective), abs(dual))

@@ -8,6 +8,7 @@ from .control import NOTHING, Control, Controls
 from .finish import FIRST_FACTORED_AIM
 from .rays import FIRST_FACTORED_SEARCH
 from .rounds import plan_round
+from .stopping import has_overflowed
 
 # Most cone programs of a common scale are finished within so many factored steps.
 _PLAIN_SWEEPS = 60.0
@@ -35,7 +36,8 @@ def _is_astray(c: Control) -> bool:
     """While the maps are still finding the solution's scale, the error does not show their progress."""
     is_near = c.stopping.best_error < _NEAR and c.stopping.best_epochs > c.factor.mapped_epochs
     since = max(c.stopping.best_epochs, c.factor.mapped_epochs)
-    return c.work.epochs > since + (_ASTRAY_ROUNDS * c.round.sweeps if is_near else since + _ASTRAY_EPOCHS)
+    patience = _ASTRAY_ROUNDS * c.factor.mapped_runs * c.round.sweeps if is_near else since + _ASTRAY_EPOCHS
+    return c.work.epochs > since + patience or has_overflowed(c)
 
 
 @inlined
@@ -78,7 +80,9 @@ def begin_factored_steps(c: Control, balance: float, x_step: float, y_step: floa
     """With the steps of a `Candidate` at their first point."""
     c.balance.first = balance if c.work.sweeps == 0 else c.balance.first
     begin_balance(c.balance, balance, 1e-20 * balance, c.balance.first)
-    c.rays.due, c.restart.x_step, c.restart.y_step = c.work.epochs + FIRST_FACTORED_SEARCH, x_step, y_step
+    c.balance.most = 1e20 * balance if c.factor.is_mapped else c.balance.most  # the maps undo most of its changes
+    c.rays.due = c.work.epochs + FIRST_FACTORED_SEARCH if c.rays.due < INF else INF
+    c.restart.x_step, c.restart.y_step = x_step, y_step
     c.finish.aim = c.finish.aim if c.finish.attempts else FIRST_FACTORED_AIM
 
 

@@ -59,8 +59,14 @@ def choose_best(c: Control) -> None:
 
 
 @inlined
-def _is_broken(c: Control) -> bool:
+def has_overflowed(c: Control) -> bool:
     return not c.last.x_step + c.last.y_step < INF
+
+
+@inlined
+def _is_broken(c: Control) -> bool:
+    """Steps with maps begin again from the best point, unless that is where they overflow."""
+    return has_overflowed(c) and not (c.factor.is_mapped and c.work.sweeps > c.round.sweeps + 1)
 
 
 @inlined

@@ -10,8 +10,8 @@ from .._problem.problem import Saddle
 from .._problem.solution import Outcome
 from .._support.tensors import Value, largest
 from ..functions._terms import Family, Term
-from ..functions._terms.combined import Stack
 from ..functions._terms.smooth import Smooth
+from .rays import map_parts
 
 
 def _widened(bound: Value, sign: float, is_bound: Tensor | bool = True) -> Value:
@@ -23,18 +23,19 @@ def _widened(bound: Value, sign: float, is_bound: Tensor | bool = True) -> Value
 def _relaxed(term: Term, size: int, prototype: Tensor, is_conjugate: bool) -> Term:
     if isinstance(term, Smooth):
         return Smooth(_relaxed(term.inner, size, prototype, False), term.summands, term.zeros)
-    terms, parts = [], term.parts(size)
-    for part, _, _ in parts:
-        if isinstance(part, Family):
-            left, right, curvature, lower, upper, *rest = part.parameters
-            if is_conjugate:  # the bounds of f are the slopes of J
-                left = _widened(left, -1, (curvature == 0) & (lower == -INF))
-                right = _widened(right, 1, (curvature == 0) & (upper == INF))
-            else:
-                lower, upper = _widened(lower, -1), _widened(upper, 1)
-            part = Family(left, right, curvature, lower, upper, *rest)
-        terms.append(part)
-    return Stack.joining(terms, [stop - start for _, start, stop in parts], prototype)
+
+    def change(part: Term, _: slice) -> Term:
+        if not isinstance(part, Family):
+            return part
+        left, right, curvature, lower, upper, *rest = part.parameters
+        if is_conjugate:  # the bounds of f are the slopes of J
+            left = _widened(left, -1, (curvature == 0) & (lower == -INF))
+            right = _widened(right, 1, (curvature == 0) & (upper == INF))
+        else:
+            lower, upper = _widened(lower, -1), _widened(upper, 1)
+        return Family(left, right, curvature, lower, upper, *rest)
+
+    return map_parts(term, size, prototype, change)
 
 
 def without_huge_bounds(saddle: Saddle) -> Saddle:

@@ -11,7 +11,10 @@ from .._problem.problem import Saddle
 from .._support.tensors import divide, largest
 from ..functions._terms import Family, Term
 from ..functions._terms.combined import Stack, Tilted
+from ..functions._terms.cone import Polar
 from ..functions._terms.smooth import prox_part
+from ..operators._dense import Dense
+from ..operators._sparse import Sparse
 
 # A ray counts if it rules out every point up to this many times the size of the problem's own numbers.
 _REACH = 1e6
@@ -64,10 +67,14 @@ def _corrected(own: _Domain, other: _Domain, ray: Tensor, weights: Tensor) -> Te
     return ray
 
 
+def _enough(ray: Tensor) -> float:
+    return min(_REACH, torch.finfo(ray.dtype).eps ** -0.5)
+
+
 def _separates(own: _Domain, other: _Domain, ray: Tensor, point: Tensor, suspects: Tensor) -> Tensor:
     """Random steps leave noise in the iterates' ray, which averaging alone removes only over millions of epochs."""
     ray = divide(ray, own.reductions.maxima(largest(ray))[0][..., None]).to(own.norms.dtype)
-    enough, is_shown, leaks = min(_REACH, torch.finfo(ray.dtype).eps ** -0.5), suspects & False, suspects.new_zeros(1)
+    enough, is_shown, leaks = _enough(ray), suspects & False, suspects.new_zeros(1)
     for is_first in [True] + [False] * _PASSES:
         ray = ray - own.term.dual_support(ray).open_ended
         reach = own.reductions.agreed(other.reductions.agreed(_reach(own, other, ray, point)))
@@ -98,14 +105,29 @@ class RayWatch:
         return infeasible, unbounded & ~infeasible
 
     def is_infeasible(self, x: Tensor, ray: Tensor, suspects: Tensor) -> Tensor:
-        """By a ray of the caller's."""
-        return _separates(self.J, self.h, ray, x, suspects)
+        """By the x and y of the `least_violation_problem`."""
+        n = self.origin[0].shape[-1]
+        # Beside cones x runs off as the ray sharpens, so the ray need not reach as far beyond it as beyond the data.
+        return _separates(self.J, self.h, ray, x if x.shape[-1] == n else x[..., :n] / _enough(ray) ** 0.5, suspects)
 
 
-def _ridge_on_domain(term: Term) -> Term:
-    if isinstance(term, Family):
-        return Family(0.0, 0.0, 1.0, *term.domain())
-    return Tilted(term.inner if isinstance(term, Tilted) else term, 1.0, 0.0)
+def map_parts(term: Term, size: int, prototype: Tensor, change: Callable[[Term, slice], Term]) -> Term:
+    """With `change` of each part and its entries in that part's place."""
+    parts = term.parts(size)
+    terms = [change(part, slice(start, stop)) for part, start, stop in parts]
+    return Stack.joining(terms, [stop - start for _, start, stop in parts], prototype)
+
+
+def _on_domain(saddle: Saddle, ridge: float) -> Term:
+    """ridge/2·‖x‖² on dom h. Where that is no box and the term no indicator, all of space takes its place."""
+
+    def change(term: Term, _: slice) -> Term:
+        if isinstance(term, Family):
+            return Family(0.0, 0.0, ridge, *term.domain())
+        core = term.inner if isinstance(term, Tilted) else term
+        return Tilted(core, ridge, 0.0) if ridge else Family() if torch.as_tensor(core.varies()).any() else core
+
+    return map_parts(prox_part(saddle.h), saddle.A.shape[1], saddle.prototype, change)
 
 
 def feasibility_problem(saddle: Saddle) -> Saddle:
@@ -113,37 +135,47 @@ def feasibility_problem(saddle: Saddle) -> Saddle:
 
     A ray in x shows only that the dual is infeasible. The problem is then unbounded if this one has a solution.
     """
-    parts = prox_part(saddle.h).parts(saddle.A.shape[1])
-    terms, sizes = [_ridge_on_domain(term) for term, _, _ in parts], [stop - start for _, start, stop in parts]
-    return saddle._replace(h=Stack.joining(terms, sizes, saddle.prototype))
+    return saddle._replace(h=_on_domain(saddle, 1.0))
 
 
 def feasibility_epochs(spent: float, max_epochs: float) -> float:
     return min(_FEASIBILITY_EPOCHS + _FEASIBILITY_GROWTH * float(spent), max_epochs)
 
 
-def _indicator(term: Term) -> Term:
-    """Of its domain."""
-    if isinstance(term, Family):
-        return Family(0.0, 0.0, 0.0, *term.domain())
-    core = term.inner if isinstance(term, Tilted) else term
-    return Family() if torch.as_tensor(core.varies()).any() else core
+def _with_unit_columns(A: Dense | Sparse, rows: Tensor) -> Dense | Sparse:
+    """With a further column of the identity for each of these rows, which rise."""
+    (m, n), count = A.shape, len(rows)
+    if isinstance(A, Dense):
+        units = torch.nn.functional.one_hot(rows, m).mT.to(A.values)
+        return Dense(torch.cat([A.values, units.expand(*A.batch_shape, m, count)], -1))
+    order = torch.cat([A.rows(), rows]).argsort(stable=True)
+    values = torch.cat([A.values, A.values.new_ones(*A.batch_shape, count)], -1)[..., order]
+    indices = torch.cat([A.indices, torch.arange(n, n + count).to(A.indices)])[order]
+    return Sparse(values, A.indptr + torch.searchsorted(rows, torch.arange(m + 1)), indices, n + count)
 
 
 def least_violation_problem(saddle: Saddle) -> Saddle:
-    """min ½·dist(Ax, dom f)² over dom h, with rows of unit length. It has a solution, and its y is the best ray.
+    """min ½·dist(Ax, dom f)² over dom h, with rows of unit length. Its y is the best ray.
 
-    Where a term's domain is no box and the term no indicator, all of space takes its place.
+    With cones there may be no minimum, and x then runs off while y converges. Steps with maps can follow that, so for
+    them a cone stays one, and its violations are further entries of x.
     """
-    (m, n), prototype, terms = saddle.A.shape, saddle.prototype, list[Term]()
-    squares = saddle.A._line_norms(prototype)[0].square() + prototype.new_zeros(m)
-    squares, parts = torch.where(squares > 0, squares, 1.0), saddle.J.parts(m)
-    for term, start, stop in parts:
-        own = squares[..., start:stop].unflatten(-1, (-1, term.group)).mean(-1).repeat_interleave(term.group, -1)
+    A, (m, n), prototype, of_cones = saddle.A, saddle.A.shape, saddle.prototype, list[Tensor]()
+    squares = A._line_norms(prototype)[0].square() + prototype.new_zeros(m)
+    squares, weights = torch.where(squares > 0, squares, 1.0), list[Term]()
+
+    def change(term: Term, rows: slice) -> Term:
+        own = squares[..., rows].unflatten(-1, (-1, term.group)).mean(-1).repeat_interleave(term.group, -1)
+        if isinstance(term, Polar) and isinstance(A, (Dense, Sparse)) and prototype.is_cpu:
+            of_cones.append(torch.arange(m)[rows])
+            weights.append(Family(curvature=1 / own))
+            return term
         if isinstance(term, Family) or torch.as_tensor(term.conjugate().varies()).any():
-            terms.append(Family(*term.dual_domain(), own))
-        else:
-            terms.append(Tilted(term, own, 0.0))
-    J, parts = Stack.joining(terms, [stop - start for _, start, stop in parts], prototype), prox_part(saddle.h).parts(n)
-    h = Stack.joining([_indicator(term) for term, _, _ in parts], [stop - start for _, start, stop in parts], prototype)
-    return saddle._replace(h=h, J=J)
+            return Family(*term.dual_domain(), own)
+        return Tilted(term, own, 0.0)
+
+    h, J = _on_domain(saddle, 0.0), map_parts(saddle.J, m, prototype, change)
+    if of_cones and isinstance(A, (Dense, Sparse)):
+        A = _with_unit_columns(A, torch.cat(of_cones))
+        h = Stack.joining([h, *weights], [n, *map(len, of_cones)], prototype)
+    return saddle._replace(A=A, h=h, J=J)

@@ -1,5 +1,6 @@
 """From a lowered problem to its outcome."""
 
+import math
 import time
 from collections.abc import Callable
 
@@ -52,11 +53,26 @@ def _minimise_violation(run: Run, options: Options, seed: int) -> None:
     options = Options(
         _VIOLATION_TOL, options.backend, epochs, options.max_time, prefers_polish=True, prefers_factor=True
     )
-    x, y, verdict = run_to_end(problem, pack_problem(problem), None, options, seed, items=mask)[:3]
+    x, y, verdict = run_to_end(problem, pack_problem(problem), None, options, seed, items=mask, is_feasible=True)[:3]
     is_shown = run.rays.is_infeasible(x, y, mask.reshape(problem.batch).to(x.device))
     run.stop(items & to_numpy(is_shown).reshape(-1), Status.INFEASIBLE)
     has_converged = to_numpy(verdict.status).reshape(-1) == Status.CONVERGED
     rays["minimised"][items] += np.where(has_converged, MOST_MINIMISED, 1)[items]
+
+
+def _check_only_the_start(controls: np.ndarray) -> None:
+    controls["stopping"]["max_epochs"], controls["rays"]["due"] = 0, 0
+    controls["finish"]["is_required"], controls["finish"]["cost"] = False, math.inf
+
+
+def _end_in_time(run: FormedRun, had_no_epochs: bool) -> None:
+    """An item that had converged, and waited only for the finish, keeps that status."""
+    run.stop(Status.MAX_TIME)
+    status, finish = run.run.controls["status"], run.run.controls["finish"]
+    status[(status == Status.MAX_EPOCHS) & had_no_epochs] = Status.MAX_TIME
+    status[(status == Status.MAX_TIME) & finish["is_wanted"] & (finish["pending"] == Status.CONVERGED)] = (
+        Status.CONVERGED
+    )
 
 
 def run_to_end(
@@ -69,23 +85,30 @@ def run_to_end(
     is_watched: bool = False,
     items: torch.Tensor | None = None,
     may_relax: bool = True,
+    is_feasible: bool = False,
 ) -> Outcome:
     """`watch` gets the run, and whether it has ended, after each stretch of work; if `is_watched`, after each check.
 
-    With the mask `items`, the others end at once.
+    With the mask `items`, the others end at once. If the problem `is_feasible` and bounded, no ray is looked for.
     """
     if 0 in saddle.batch:
         return _of_no_items(saddle)
     began, has_nan, is_running = time.monotonic(), saddle.nan_items(), True
     is_for_kernels = saddle.prototype.is_cpu and options.allows_kernels()
     run = FormedRun(saddle, packed if is_for_kernels else None, start, options, seed)
+
+    def with_time_left() -> Options:
+        return options._replace(max_time=options.max_time - (time.monotonic() - began))
+
+    if is_feasible:
+        run.run.controls["rays"]["due"] = math.inf
     if may_relax and run.run.backend.findings & HUGE_BOUNDS:
-        relaxed = without_huge_bounds(saddle)
-        outcome = run_to_end(
-            relaxed, pack_with_quadratic(relaxed), start, options, seed, watch, is_watched, items, False
-        )
+        relaxed, rest = without_huge_bounds(saddle), (seed, watch, is_watched, items, False, is_feasible)
+        outcome = run_to_end(relaxed, pack_with_quadratic(relaxed), start, with_time_left(), *rest)
         if holds_with_huge_bounds(saddle, outcome):
             return outcome
+    if is_late := time.monotonic() - began > options.max_time and not run.is_on_dual:
+        _check_only_the_start(run.run.controls)
     while is_running:
         is_running = run.advance(is_watched or options.max_time < 1)
         if run.run.has_converged and watch is None and not run.is_on_dual:
@@ -94,14 +117,13 @@ def run_to_end(
             run.stop(Status.MAX_EPOCHS, ~to_numpy(items).reshape(-1))
         if is_running and has_nan is not None and not run.is_on_dual:
             run.stop(Status.NUMERICAL_FAILURE, to_numpy(has_nan).reshape(-1))
-        if is_running and run.run.suspects is not None and not run.is_on_dual:
-            _minimise_violation(run.run, options._replace(max_time=options.max_time - (time.monotonic() - began)), seed)
-        if is_running and time.monotonic() - began > options.max_time:
-            run.stop(Status.MAX_TIME)
+        if is_running and run.run.suspects is not None and not run.is_on_dual and with_time_left().max_time > 0:
+            _minimise_violation(run.run, with_time_left(), seed)
+        if is_late or (is_running and time.monotonic() - began > options.max_time):
+            _end_in_time(run, is_late)
         is_running = is_running and (run.is_on_dual or bool(run.run.is_running().any()))
         if not is_running and Status.UNBOUNDED.value in run.run.controls["status"]:
-            left = options.max_time - (time.monotonic() - began)
-            _test_feasibility(saddle, run.run.controls, options._replace(max_time=left), seed)
+            _test_feasibility(saddle, run.run.controls, with_time_left(), seed)
         if watch is not None:
             watch(run, not is_running)
     outcome = run.outcome()

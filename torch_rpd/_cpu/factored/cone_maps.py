@@ -20,6 +20,8 @@ CONES = {"second_order_cone": SECOND_ORDER, "psd_cone": SEMIDEFINITE, "exponenti
 CONES["power_cone"] = POWER
 # One restart may change the weight of a direction by this factor.
 MOST_CHANGE = 20.0
+# A triple's common weight shrinks all its entries to the level, so its shape must be read from smaller ones.
+_SHAPE_LEVEL = 0.01
 _ROOT_2 = math.sqrt(2.0)
 
 
@@ -167,13 +169,14 @@ def adapt_triple(T: Vector, s: Vector, y: Vector, level: float, alpha: float) ->
     For the exponential cone, whose `alpha` is 0, s ∝ (ρ, 1, e^ρ) and y ∝ (1, 1 − ρ, −e^−ρ), and the middle is ρ = 0.
     For the power cone s₁/s₀ = (y₀/α)/(y₁/(1 − α)), and the middle is where that is 1.
     """
+    least = _SHAPE_LEVEL * level
     if alpha == 0:
-        ratio = (abs(s[1]) + level) / (abs(s[2]) + level) * (abs(y[2]) + level) / (abs(y[0]) + level)
+        ratio = (abs(s[1]) + least) / (abs(s[2]) + least) * (abs(y[2]) + least) / (abs(y[0]) + least)
         c = math.sqrt(_limited(ratio))
         a, b, d = 1.0, 1.0, math.log(c)
     else:
-        ratio = (abs(s[1]) + level) / (abs(s[0]) + level) * (abs(y[0]) / alpha + level)
-        ratio = math.sqrt(_limited(ratio / (abs(y[1]) / (1 - alpha) + level)))
+        ratio = (abs(s[1]) + least) / (abs(s[0]) + least) * (abs(y[0]) / alpha + least)
+        ratio = math.sqrt(_limited(ratio / (abs(y[1]) / (1 - alpha) + least)))
         a, b, c, d = ratio ** (1 - alpha), ratio**-alpha, 1.0, 0.0
     s[0], s[1], s[2] = a * s[0] + d * s[1], b * s[1], c * s[2]
     y[0], y[1], y[2] = y[0] / a, (y[1] - d * y[0] / a) / b, y[2] / c

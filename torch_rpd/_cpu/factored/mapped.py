@@ -28,9 +28,9 @@ from .cone_maps import (
 )
 from .slots import Split
 
-# The weights of a free column and of an equality. The cones' weights differ widely, and these must stay below them all;
-# the factor must resolve their product.
-_FREE_COLUMN, _FREE_ROW = 1e-11, 1e-5
+# The weights of a free column and of an equality. They should stay below those of all cones.
+# But where there are both, the factor must resolve their product.
+_FREE_COLUMN, _FREE_ROW, _LEAST_PRODUCT = 1e-11, 1e-4, 1e-13
 # Travel below this share of the terms of Ax and Aᵀy is rounding error.
 _NOISE = 1e-12
 _ALPHA = 1
@@ -113,9 +113,11 @@ def weigh_free_variables(item: SolverState, balance: float) -> None:
             for k in range(n, size):
                 if _is_free(slots, k) and slots[Split.STEP, k] > 0:
                     slots[Split.SCALE, k] = slots[Split.STEP, k]
-    for k in range(size):
+    of_columns = _FREE_COLUMN
+    for k in range(size - 1, -1, -1):
         if _is_free(slots, k):
-            slots[Split.WEIGHT, k] = _FREE_COLUMN if k < n else _FREE_ROW
+            slots[Split.WEIGHT, k] = of_columns if k < n else _FREE_ROW
+            of_columns = of_columns if k < n else _LEAST_PRODUCT / _FREE_ROW
 
 
 @routine

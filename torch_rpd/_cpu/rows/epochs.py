@@ -178,6 +178,17 @@ def _entry_step(address: int, row: Any, image: float, time: float) -> float:
     return change
 
 
+@inlined
+def _row_step(item: SolverState, j: Any, low: Any, image: float, time: float) -> float:
+    """Either of those, or else the row waits in the buffer for the `general_step` of its block."""
+    if len(item.family_rows) > 0:
+        return _family_step(item.family_rows[j], image, time)
+    if item.resolve_entry:
+        return _entry_step(item.resolve_entry, item.general_rows[j], image, time)
+    item.y.buffer[Buffer.GRADIENT, j - low] = -image
+    return 0.0
+
+
 @routine
 def general_step(y: Side, rows: GeneralRows, low: int, high: int, time: float, is_warm: bool) -> None:
     """Update a block of y, given −A_i·x̄ in the buffer's GRADIENT, and leave its change in NEXT."""
@@ -212,8 +223,8 @@ def _look_ahead(A: Readable, item: SolverState, k: int, members: int) -> None:
 @for_each(STORAGES.values())
 def lazy_epoch(storage: Storage, item: SolverState, c: Control) -> None:
     A = readable(storage, item.A, row_memory())
-    work, columns, buffer, is_family = item.work, item.x.slots, item.y.buffer, len(item.family_rows) > 0
-    is_scalar = is_family or item.resolve_entry != 0
+    work, columns, buffer = item.work, item.x.slots, item.y.buffer
+    is_scalar = len(item.family_rows) > 0 or item.resolve_entry != 0
     members = c.working_set.size
     free = c.problem.free
     ridge = c.balance.ridge
@@ -234,12 +245,7 @@ def lazy_epoch(storage: Storage, item: SolverState, c: Control) -> None:
             else:
                 image, lagging = row_dot_pair(*row_of(A, j), work, Epoch.V, Epoch.U)
                 image += reach * sigma * lagging
-            if is_family:
-                change = _family_step(item.family_rows[j], image, time)
-            elif item.resolve_entry:
-                change = _entry_step(item.resolve_entry, item.general_rows[j], image, time)
-            else:
-                buffer[Buffer.GRADIENT, j - low] = -image
+            change = _row_step(item, j, low, image, time)
         if not is_scalar:
             general_step(item.y, item.general_rows, low, high, time, True)
         for j in range(low, high):
@@ -267,19 +273,13 @@ def lazy_epoch(storage: Storage, item: SolverState, c: Control) -> None:
 def _sweep(A: Readable, item: SolverState, c: Any, span: tuple, own: tuple) -> None:
     """The dual step on a span of the working set. `own` has a table with the slots of z and the response, and x̄'s."""
     (first, last), (work, z, response, columns, x_bar), buffer, time = span, own, item.y.buffer, c.restart.sweeps
-    is_family = len(item.family_rows) > 0
-    is_scalar = is_family or item.resolve_entry != 0
+    is_scalar = len(item.family_rows) > 0 or item.resolve_entry != 0
     for k in range(first, last):
         _look_ahead(A, item, k, c.working_set.size)
         (low, high), change = _rows_of(item.edges, item.order[k]), 0.0
         for j in range(low, high):
             image = row_dot(*row_of(A, j), columns, x_bar)
-            if is_family:
-                change = _family_step(item.family_rows[j], image, time)
-            elif item.resolve_entry:
-                change = _entry_step(item.resolve_entry, item.general_rows[j], image, time)
-            else:
-                buffer[Buffer.GRADIENT, j - low] = -image
+            change = _row_step(item, j, low, image, time)
         if not is_scalar:
             general_step(item.y, item.general_rows, low, high, time, not c.problem.has_fixed_blocks)
         for j in range(low, high):
