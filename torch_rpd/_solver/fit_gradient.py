@@ -3,10 +3,9 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from .._formulas.status import Status
-from .._implicit.fits import ACCURACY, attach_to_fit
+from .._implicit.fits import ACCURACY
 from .._problem.options import Options
 from .._problem.packed import Packed
 from .._problem.problem import Saddle
@@ -39,9 +38,3 @@ def solve_fit(
             verdict=outcome.verdict._replace(status=0 * outcome.verdict.status), has_converged=True
         )
     return outcome, outcome
-
-
-def with_fit_gradient(
-    saddle: Saddle, packed: Packed | None, outcome: Outcome, options: Options, seed: int
-) -> tuple[Tensor, Tensor]:
-    return attach_to_fit(saddle, outcome.x, outcome.y, options)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import _kernels
 from .._implicit.attach import attach, check_transformable, wants_gradient
-from .._implicit.fits import is_large_fit
+from .._implicit.fits import attach_to_fit, is_large_fit
 from .._problem.callbacks import Callback
 from .._problem.devices import lowered_and_checked
 from .._problem.options import Options, checked_options
@@ -23,7 +23,7 @@ from ..operators._dense import Dense
 from ..operators._sparse import Sparse
 from ..schedules._base import Schedule, check_schedule
 from .custom_op import run_as_one_operation
-from .fit_gradient import with_fit_gradient
+from .fit_gradient import solve_fit
 from .operator_form import operator_form
 from .reports import Watcher, warn_of_failures
 from .routes import solve_lowered
@@ -125,7 +125,8 @@ def run_solver(
             else:
                 try:
                     is_watched = callback is not None
-                    outcome, settled = solve_lowered(saddle, packed, point, options, int(seed), watcher, is_watched)
+                    run = solve_fit if is_fit else solve_lowered
+                    outcome, settled = run(saddle, packed, point, options, int(seed), watcher, is_watched)
                 finally:
                     if watcher is not None:
                         watcher.close()
@@ -133,7 +134,7 @@ def run_solver(
                     warn_of_failures(saddle, outcome, tol)
         exact = (x, y) = outcome[:2]
         if is_fit:
-            x, y = with_fit_gradient(saddle, packed, outcome, options, int(seed))
+            x, y = attach_to_fit(saddle, x, y, options)
         elif options.wants_gradient:
             exact = (x, y) = attach(saddle, packed, settled, options)
             if settled is not outcome:  # the caller's point is a coarser one, with the same derivatives
