@@ -150,7 +150,7 @@ def logistic(training_steps: int) -> list[str]:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--rows", nargs="+", default=[*FAMILIES[:4], "logistic"], help=", ".join(ROWS))
-    parser.add_argument("--steps", nargs="+", type=int, default=[10, 16, 24], help="the budgets to train")
+    parser.add_argument("--steps", nargs="+", type=int, default=[10, 16, 20], help="the budgets to train")
     parser.add_argument("--training-steps", type=int, default=200)
     parser.add_argument("--batch", type=int, default=1024)
     parser.add_argument("--dtype", choices=("float32", "float64"), default="float32", help="of every layer's inputs")

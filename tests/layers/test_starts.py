@@ -72,3 +72,11 @@ def test_an_index_reaches_only_the_batch_and_keeps_the_gradient():
         whole[0, 0]
     with pytest.raises(TypeError, match="single problem"):
         whole[0][0]
+
+
+@each_case
+def test_the_objective_keeps_its_gradient_under_vmap(build, arguments):
+    def objective(v):
+        return build().solution(*arguments(v)).objective.sum()
+
+    assert_close(torch.func.grad(lambda v: torch.vmap(objective)(v).sum())(V), torch.func.grad(objective)(V))

@@ -15,7 +15,7 @@ from .._problem.problem import Problem
 from .._problem.solution import Solution, items_at, take_items
 from .._solver.solve import run_solver
 from .._support.checks import AccuracyWarning, check_choice, check_count, check_positive, with_device_checks
-from .._support.modes import eagerly, full_precision, is_untraceable
+from .._support.modes import eagerly, full_precision, is_transformed, is_untraceable
 from .._support.tensors import Shape, compute_dtype, is_readable, like
 from .._unrolled.layer import RPDLayer
 from ..functions._base import BuiltIn
@@ -176,7 +176,7 @@ class Restated(Solution):
     def objective(self) -> Tensor:
         if self._objective is None:
             return self._inner.objective.to(self.x.dtype)
-        with torch.set_grad_enabled(self.x.requires_grad), full_precision(self.x.device):
+        with torch.set_grad_enabled(self.x.requires_grad or is_transformed()), full_precision(self.x.device):
             return self._objective().to(self.x.dtype)
 
     @property
