@@ -96,8 +96,8 @@ class Scanner:
                     new = y[i] + ratio * draws / 8 * new
                     new = new / ((new[0] ** 2 + new[1] ** 2).sqrt() / WEIGHTS[self.kind]).clamp(min=1)
                     down, right = new - y[i]
-                    change = pad(down[..., :-1, :], (0, 0, 1, 1)).diff(dim=-2) + pad(right[..., :-1], (1, 1)).diff(dim=-1)
-                    change = -change.flatten(-2)
+                    down, right = pad(down[..., :-1, :], (0, 0, 1, 1)), pad(right[..., :-1], (1, 1))
+                    change = -(down.diff(dim=-2) + right.diff(dim=-1)).flatten(-2)
                 else:
                     step, image = ratio / self.norm**2, self.projectors[i].forward(x)
                     if self.kind == "pet":
@@ -119,10 +119,10 @@ class Scanner:
 def learn_steps(scanner: Scanner, epochs: int, steps: int, generator: torch.Generator) -> schedules.Learned:
     """On the objective itself, which needs no reference solution."""
     schedule = schedules.Learned(epochs, safe=False, per_epoch=3, extrapolation=True)
-    problems = (
-        scanner.problem(scanner.measure(phantoms(scanner.side, 1, generator), generator)) for _ in range(steps)
+    problems = (scanner.problem(scanner.measure(phantoms(scanner.side, 1, generator), generator)) for _ in range(steps))
+    rpd.train_schedule(
+        schedule, problems, steps=steps, loss=lambda solution: solution.objective.log(), generator=generator
     )
-    rpd.train_schedule(schedule, problems, steps=steps, loss=lambda solution: solution.objective.log(), generator=generator)
     return schedule
 
 

@@ -134,3 +134,9 @@ def test_tuned_weights_of_a_probe_fall_on_the_flipped_labels(run_example):
     printed = run_example(EXAMPLES / "linear_probe.py")
     (flipped, others), (tuned,) = figures(printed, "mean weight"), figures(printed, "tuned weights")
     assert flipped < others / 2 and tuned > figures(printed, "equal weights")[0]
+
+
+def test_default_steps_keep_up_with_tuned_spdhg_and_learned_ones_gain(run_example):
+    printed = run_example(EXAMPLES / "tomography.py")
+    tuned, default, (learned,) = [figures(printed, name) for name in ("SPDHG, tuned", "default steps", "learned steps")]
+    assert learned < 0.8 * default[0] and default[0] < tuned[0] and max(default[1], tuned[1]) < 2e-3

@@ -258,6 +258,7 @@ def test_a_matrix_product_is_the_kronecker_product_with_its_gradient(layout):
     X, b = randn(6, 3).requires_grad_(), randn(12, seed=1)
     kronecker = torch.kron(X, torch.eye(2, dtype=X.dtype))
     torch.testing.assert_close(matrix_of(MatrixProduct(layout(X), 2)), kronecker)
+    torch.testing.assert_close(MatrixProduct(layout(X), 2)._prepared(MODEL)._as_matrix(MODEL).to_dense(), kronecker)
     found = []
     for A in (MatrixProduct(layout(X), 2), kronecker):
         x = rpd.solve(rpd.Problem(A, fn.SquaredL2(center=b), fn.SquaredL2()), tol=1e-10).x

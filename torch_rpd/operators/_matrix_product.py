@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._formulas.blocks import Blocks
@@ -10,7 +11,11 @@ from .._support.checks import check_count
 from ._base import Operator, Products
 from ._convert import as_finite_operator
 from ._dense import Dense
+from ._patterns import with_all_entries
 from ._sparse import Sparse
+
+# Up to so many nonzeros, the CPU kernels on the Kronecker product beat the torch calls of matrix products.
+_FEW_NONZEROS = 2**17
 
 
 class MatrixProduct(Operator):
@@ -46,6 +51,17 @@ class MatrixProduct(Operator):
     def _prepared(self, prototype: Tensor) -> "MatrixProduct":
         X = self.X._prepared(prototype)
         return self if X is self.X else MatrixProduct(X, self.columns)
+
+    def _as_matrix(self, prototype: Tensor) -> Operator | None:
+        """The Kronecker product of X and the identity, if it is small."""
+        if self.batch_shape or self.columns * self.X.values.numel() > _FEW_NONZEROS:
+            return None
+        X, count = self.X if isinstance(self.X, Sparse) else with_all_entries(self.X), self.columns
+        lengths, starts = X.indptr.diff().repeat_interleave(count), X.indptr[:-1].repeat_interleave(count)
+        indptr = torch.nn.functional.pad(lengths.cumsum(0), (1, 0))
+        rows = torch.repeat_interleave(lengths)
+        places = (starts - indptr[:-1])[rows] + torch.arange(len(rows), device="cpu")
+        return Sparse(X.values[places], indptr, count * X.indices[places] + (rows % count).int(), self.shape[1])
 
     def _squared_norm(self, prototype: Tensor) -> Tensor:
         return self.X._squared_norm(prototype)
