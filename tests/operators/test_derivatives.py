@@ -89,7 +89,7 @@ def test_a_norm_is_estimated_again_only_when_the_operator_has_changed():
     A = Custom(lambda x: calls.append(1) or x @ own.T, lambda y: y @ own, (60, 50))
     first = solution(A, b)
     calls.clear()
-    assert torch.equal(solution(A, b), first) and len(calls) <= LAYER.epochs + 4
+    assert torch.equal(solution(A, b), first) and len(calls) <= LAYER.epochs + 2
     own.mul_(10)
     assert torch.equal(solution(A, b), solution(wrapped(own), b))
 
@@ -108,3 +108,10 @@ def test_long_differences_and_their_derivatives_are_those_of_short_ones(size):
     matrix, x = matrix_of(A), randn(1000, A.shape[1]).requires_grad_()
     found, expected = A.adjoint(A.forward(x) ** 2), (x @ matrix.T) ** 2 @ matrix
     torch.testing.assert_close(*[(v, torch.autograd.grad(v.sin().sum(), x)) for v in (found, expected)])
+
+
+def test_a_tensor_of_the_adjoint_alone_gets_its_gradient():
+    scale, n = torch.tensor(0.9).requires_grad_(), 40 * 40
+    A = Stack([Custom(lambda x: x, lambda y: scale * y, (n, n), check=False), FiniteDifferences((40, 40))])
+    f = fn.Concat([fn.SquaredL2(center=randn(n)), fn.L1(0.1)], [n, 2 * n])
+    assert torch.autograd.grad(rpd.RPDLayer(10)(rpd.Problem(A, f)).x.square().sum(), scale)[0] != 0

@@ -12,7 +12,7 @@ from torch_rpd._native import threads
 from torch_rpd._problem.measure import certify
 from torch_rpd._solver import operator_form
 from torch_rpd.layers import TVLayer
-from torch_rpd.operators import FiniteDifferences
+from torch_rpd.operators import Convolution, FiniteDifferences, Stack
 from torch_rpd.schedules._blockwise import block_steps
 
 
@@ -106,9 +106,16 @@ def test_a_callback_sees_the_gap_fall():
 
 
 @pytest.mark.parametrize("terms", [*TERMS.values(), lambda m, n: (fn.Box(-0.5, 0.5), fn.L1(center=randn(n)))])
-def test_unrolled_stencil_steps_are_those_in_torch(terms):
+@pytest.mark.parametrize("has_blur", [False, True])
+def test_unrolled_stencil_steps_are_those_in_torch(terms, has_blur):
     A = FiniteDifferences((35, 30))
-    saddle = rpd.Problem(A, *terms(*A.shape))._lower()
+    (f, h), (m, n) = terms(*A.shape), A.shape
+    if has_blur:
+        A, f = (
+            Stack([Convolution(randn(3, 3), (35, 30)), A]),
+            fn.Concat([fn.KullbackLeibler(randn(n).abs()), f], [n, m]),
+        )
+    saddle = rpd.Problem(A, f, h)._lower()
     state = Stepper(saddle, "torch").state_at(*saddle.cold_start())
     table = 1.1 ** randn(*saddle.batch, 5, 3)
     steps = Steps(torch.zeros(9, dtype=torch.int32), block_steps(saddle), table, 2, 1, state.x_lag)

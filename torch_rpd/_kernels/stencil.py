@@ -6,16 +6,27 @@ from torch import Tensor
 
 from .._cpu.stencil import sweeps
 from .._cpu.stencil.lines import Edge
-from .._cpu.stencil.sweeps import DEPTH, Grid, Side, State, Total
+from .._cpu.stencil.sweeps import DEPTH, Factor, Grid, Side, State, Total
 from .._native import threads
 from .._native.memory import PADDING, padded_zeros
 from .._problem.problem import Saddle
 from .._support import state as unrolled
-from .._support.modes import is_forward_mode
-from .._support.tensors import Shape, Value, by_item, count_items, is_number, is_readable, to_float64, to_numpy
+from .._support.tensors import (
+    Shape,
+    Value,
+    as_batch,
+    by_item,
+    count_items,
+    is_number,
+    is_readable,
+    to_float64,
+    to_numpy,
+)
 from ..functions._ball import BallSet
 from ..functions._terms import Family
-from ..operators import FiniteDifferences, Operator
+from ..functions._terms.packed import can_pack
+from ..operators import FiniteDifferences, Operator, Stack
+from ..operators._derivative import are_constant
 from ..operators._grids import DifferenceMatrix
 from .plain import Steps
 
@@ -111,32 +122,59 @@ class HostGrid:
         return totals.reshape(len(items), bands, -1).sum(1)
 
 
+def _grid_part(saddle: Saddle) -> Saddle:
+    """The problem with only the last part of a stack, if that is a grid's differences and J splits there."""
+    A, (m, _) = saddle.A, saddle.A.shape
+    if not isinstance(A, Stack) or len(A._parts) < 2 or not _size_of(A._parts[-1]) or not can_pack(saddle.J, m):
+        return saddle
+    first, (term, start, _) = m - A._parts[-1].shape[0], saddle.J.parts(m)[-1]
+    is_split = start <= first and not (first - start) % term.group
+    return saddle._replace(A=A._parts[-1], J=saddle.J.narrow(first, m)) if is_split else saddle
+
+
+def _step_with_other_rows(host: HostGrid, saddle: Saddle, y: Tensor, row_steps: Tensor, run: sweeps.Steps) -> Tensor:
+    """y of the stack's other parts after the steps. Those rows step in torch, and their Aᵀy tilts h."""
+    assert isinstance(saddle.A, Stack)
+    *parts, _ = saddle.A._parts
+    A, J, h = Stack(parts) if len(parts) > 1 else parts[0], saddle.J.narrow(0, y.shape[-1]), host.grid.h
+    slopes = [h.left] if np.array_equal(h.left, h.right) else [h.left, h.right]
+    tilted = [np.empty(host.x[:, :1].shape) for _ in slopes]
+    host.grid = host.grid._replace(h=h._replace(left=tilted[0], right=tilted[-1]))
+    one = run._replace(counts=np.ones_like(run.counts))
+    for factors in np.moveaxis(run.factors, 1, 0):
+        tau = as_batch(1 / factors[:, Factor.DUAL, None], saddle.batch, y)
+        y = J.step(y, -A.forward(host.vector(host.x[:, 1:])), tau * row_steps)
+        pull = to_numpy(A.adjoint(y)).reshape(tilted[0].shape)
+        for slope, own in zip(slopes, tilted):
+            np.add(slope, pull, out=own)
+        host.advance(one._replace(factors=np.ascontiguousarray(factors[:, None])))
+    return y
+
+
 def advance(saddle: Saddle, state: unrolled.State, steps: Steps) -> unrolled.State | None:
     """As `plain.iterate` on one block; None if stencils cannot take these steps, or autograd has to follow them."""
-    if not has_stencils(saddle) or saddle.blocks.number > 1 or is_forward_mode():
+    if not is_readable(saddle.prototype) or saddle.blocks.number > 1 or saddle.A.shape[1] <= _FEWEST_POINTS:
         return None
-    count, items = steps.order.shape[0], count_items(saddle.batch)
-    if count < _FEWEST_STEPS or saddle.A.shape[1] <= _FEWEST_POINTS or state.x_lag.shape[-1]:
+    grid, count, items = _grid_part(saddle), steps.order.shape[0], count_items(saddle.batch)
+    if not has_stencils(grid) or count < _FEWEST_STEPS or state.x_lag.shape[-1] or steps.sets is not None:
         return None
-    tensors = [*saddle.tensors(), *state, steps.row_steps, steps.table]
-    if (
-        steps.sets is not None
-        or steps.metric is not None
-        or (torch.is_grad_enabled() and any([v.requires_grad for v in tensors]))
-    ):
+    if steps.metric is not None or not are_constant(*saddle.tensors(), *state, steps.row_steps, steps.table):
         return None
-    row_steps = by_item(steps.row_steps, saddle.batch)
+    first = saddle.A.shape[0] - grid.A.shape[0]
+    row_steps = by_item(steps.row_steps[..., first:], saddle.batch)
     if (row_steps != row_steps[:, :1]).any():
         return None
-    host, rows = HostGrid(saddle), (steps.offset + np.arange(count)) // steps.steps_per_row
-    host.set_steps(host.field(1.0, 1), host.field(1 / steps.row_steps[..., :1].double(), 1))
+    host, rows = HostGrid(grid), (steps.offset + np.arange(count)) // steps.steps_per_row
+    host.set_steps(host.field(1.0, 1), host.field(1 / steps.row_steps[..., -1:].double(), 1))
     factors = by_item(steps.table[..., rows, :].flatten(-2).double(), saddle.batch).reshape(-1, count, 3).copy()
-    factors[..., :2] = 1 / factors[..., :2]
-    host.x[:, :1], host.x[:, 1:], host.y[...] = (
-        host.field(state.x, 1),
-        host.field(state.x_bar, 1),
-        host.field(state.y, host.grid.axes),
-    )
-    host.advance(sweeps.Steps(np.arange(items), np.full(items, count), factors))
-    y = host.vector(host.y)
+    factors[..., : Factor.MOMENTUM] = 1 / factors[..., : Factor.MOMENTUM]
+    host.x[:, :1], host.x[:, 1:] = host.field(state.x, 1), host.field(state.x_bar, 1)
+    host.y[...] = host.field(state.y[..., first:], host.grid.axes)
+    run = sweeps.Steps(np.arange(items), np.full(items, count), factors)
+    if first:
+        others = _step_with_other_rows(host, saddle, state.y[..., :first], steps.row_steps[..., :first], run)
+        y = torch.cat([others, host.vector(host.y)], -1)
+    else:
+        host.advance(run)
+        y = host.vector(host.y)
     return state._replace(x=host.vector(host.x[:, :1]), x_bar=host.vector(host.x[:, 1:]), z=saddle.A.adjoint(y), y=y)

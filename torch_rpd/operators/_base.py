@@ -180,26 +180,33 @@ def check_products(A: Operator, prototype: Tensor, is_exact: bool) -> None:
         )
 
 
-class _Estimate(NamedTuple):
-    """A norm, and the operator's product with a probe at the time. While that stays the same, so has the operator."""
+class _Known(NamedTuple):
+    """An operator's product with a probe, when it passed its checks. While that stays the same, so has the operator."""
 
     image: Tensor
-    squared_norm: Tensor
+    estimate: Tensor | None  # of its squared norm, unless it has a `norm`
 
 
 # By the id of an operator that is alive. An estimate takes more products than ten epochs do.
-_ESTIMATES: dict[int, _Estimate] = {}
+_KNOWN: dict[int, _Known] = {}
 
 
-def _squared_norm(A: Operator, image: Tensor, prototype: Tensor) -> Tensor:
-    if A.norm is not None or not is_readable(image):
-        return A._squared_norm(prototype)
-    known = _ESTIMATES.get(id(A))
-    if known is None:
-        weakref.finalize(A, _ESTIMATES.pop, id(A), None)
-    if known is None or known.image.dtype != image.dtype or not torch.equal(known.image, image):
-        known = _ESTIMATES[id(A)] = _Estimate(image.detach().clone(), A._squared_norm(prototype))
-    return known.squared_norm.clone()  # the original may be a tensor of inference mode
+def _checked_squared_norm(A: Operator, image: Tensor, prototype: Tensor) -> Tensor:
+    known = _KNOWN.get(id(A)) if is_readable(image) else None
+    is_same = known is not None and known.image.dtype == image.dtype and torch.equal(known.image, image)
+    if known is not None and is_same and known.estimate is not None and A.norm is None:
+        return known.estimate.clone()  # the original may be a tensor of inference mode
+    if can_check(prototype) and not is_same:
+        check_products(A, prototype, A._has_exact_adjoint)
+    squared_norm = A._squared_norm(prototype)
+    if can_check(prototype) and A.norm is not None:
+        _check_norm(A, image.detach(), squared_norm)
+    if is_readable(image):
+        if known is None:
+            weakref.finalize(A, _KNOWN.pop, id(A), None)
+        is_constant = A.norm is None and not squared_norm.requires_grad
+        _KNOWN[id(A)] = _Known(image.detach().clone(), squared_norm.clone() if is_constant else None)
+    return squared_norm
 
 
 @torch.no_grad()
@@ -258,22 +265,20 @@ class _Measured(Operator):
             x = probe(n, prototype).repeat(*self.batch_shape, 1)
             # A closure can hide a trained tensor. These products require a gradient exactly if there is one.
             self.witness = image = checked_product(f"{name}'s forward", source.forward, x, m)
-            y = probe(m, prototype, 1).repeat(*self.batch_shape, 1)
-            if can_check(prototype):
-                check_products(source, prototype, source._has_exact_adjoint)
-            self.squared_norm = _squared_norm(source, image, prototype)
-            if can_check(prototype) and source.norm is not None:
-                _check_norm(source, image.detach(), self.squared_norm)
-            self.keeps_graphs = self._keeps_graphs(x, y)
+            self.squared_norm = _checked_squared_norm(source, image, prototype)
+            self.keeps_graphs = self._keeps_graphs(x)
 
-    def _keeps_graphs(self, x: Tensor, y: Tensor) -> bool:
+    def _keeps_graphs(self, x: Tensor) -> bool:
         """The products' own graphs give second derivatives in their tensors, and the first of an inexact adjoint."""
         A = self.source
         if torch.compiler.is_compiling() or is_transformed():
             return True
         if not torch.is_grad_enabled():
             return has_derivative(self.witness)
-        if A._has_exact_adjoint and not (has_derivative(self.witness) or has_derivative(A.adjoint(y))):
+        y = probe(A.shape[0], x, 1).repeat(*A.batch_shape, 1)
+        if not has_derivative(self.witness):
+            self.witness = A.adjoint(y)  # an approximate one may have tensors of its own
+        if A._has_exact_adjoint and not has_derivative(self.witness):
             return False
         if _is_traced(A, A.forward, A.adjoint, x, y) and _is_traced(A, A.adjoint, A.forward, y, x):
             return True

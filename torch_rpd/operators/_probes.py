@@ -1,5 +1,6 @@
 """What can be learnt of a linear map from its products alone."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import TypeAlias
@@ -7,7 +8,8 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from .._support.tensors import divide
+from .._support.internals import count_dispatch_modes
+from .._support.tensors import divide, is_readable
 
 Product: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -15,11 +17,24 @@ Product: TypeAlias = Callable[[Tensor], Tensor]
 _SHORTFALL, _RISK = 0.1, 1e-9
 _GRID_POINTS_PER_OCTAVE = 16
 _SQUARINGS = 20
+_LONGEST_KEPT = 2**20
 _PRIME = 2**31 - 1
 
 
 def probe(size: int, prototype: Tensor, stream: int = 0) -> Tensor:
     """A fixed vector that passes for Gaussian. It uses no generator, so it can be traced and vmapped."""
+    if size <= _LONGEST_KEPT and is_readable(prototype) and not count_dispatch_modes():
+        return _kept_probe(size, prototype.dtype, stream).clone()
+    return _new_probe(size, prototype, stream)
+
+
+@functools.lru_cache(maxsize=8)
+def _kept_probe(size: int, dtype: torch.dtype, stream: int) -> Tensor:
+    """Each part of a stack asks for it on each call, and its divisions cost more than a sparse product."""
+    return _new_probe(size, torch.empty(0, dtype=dtype, device="cpu"), stream)
+
+
+def _new_probe(size: int, prototype: Tensor, stream: int) -> Tensor:
     state = torch.arange(size, device=prototype.device) + (1 + stream) * 1_234_567
     for _ in range(4):
         state = (state * state + 987_654_321) % _PRIME
