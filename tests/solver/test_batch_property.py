@@ -1,4 +1,4 @@
-"""Random batches on shared matrices, by matrix products and by the kernels: scales, singular Q, ties and dependent rows.
+"""Random batches by matrix products and by the kernels: scales, singular Q, ties and dependent rows.
 
 PYTHONPATH=.:tests/helpers python tests/solver/test_batch_property.py FIRST LAST
 """
@@ -19,7 +19,7 @@ ITEMS = 6
 
 
 def random_batch(seed):
-    """Its inputs, and the function that states it. The inputs move the data in ways that keep dependent rows consistent."""
+    """Its inputs, and the function that states it. Moving them keeps dependent rows consistent."""
     rng = np.random.default_rng(seed)
     n, k = rng.integers(2, 14), rng.integers(1, 20)
     e, draw = rng.integers(0, n) * rng.integers(2), lambda *shape: rng.normal(size=shape)
