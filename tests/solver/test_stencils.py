@@ -121,3 +121,14 @@ def test_unrolled_stencil_steps_are_those_in_torch(terms, has_blur):
     steps = Steps(torch.zeros(9, dtype=torch.int32), block_steps(saddle), table, 2, 1, state.x_lag)
     torch.testing.assert_close(stencil.advance(saddle, state, steps), iterate(*saddle[:4], steps, state, range(9)))
     assert stencil.advance(saddle, state, steps._replace(table=table.requires_grad_())) is None
+
+
+def test_a_layer_takes_the_same_steps_with_and_without_a_gradient():
+    layer, signal = TVLayer(isotropic=True, epochs=12), picture(40)
+    torch.testing.assert_close(layer(signal, 0.1), layer(signal.clone().requires_grad_(), 0.1))
+
+
+def test_the_kernels_on_rows_can_still_be_asked_for():
+    problem = rpd.Problem(FiniteDifferences((20, 20)), fn.L1(0.1), fn.SquaredL2(center=picture(20).flatten()))
+    found, expected = (rpd.solve(problem, backend=name).objective for name in ("numba", "auto"))
+    torch.testing.assert_close(found, expected, rtol=2e-4, atol=0)

@@ -33,7 +33,7 @@ from .plain import Steps
 # The multiplications that a step is worth, for each row.
 _ROW_WORK = 4
 # Laying a grid out costs about as much as a few steps by other means, and a hundred calls.
-_FEWEST_STEPS, _FEWEST_POINTS = 8, 2**10
+_FEWEST_STEPS, FEWEST_POINTS = 8, 2**10
 
 
 def _size_of(A: Operator) -> Shape:
@@ -153,7 +153,7 @@ def _step_with_other_rows(host: HostGrid, saddle: Saddle, y: Tensor, row_steps: 
 
 def advance(saddle: Saddle, state: unrolled.State, steps: Steps) -> unrolled.State | None:
     """As `plain.iterate` on one block; None if stencils cannot take these steps, or autograd has to follow them."""
-    if not is_readable(saddle.prototype) or saddle.blocks.number > 1 or saddle.A.shape[1] <= _FEWEST_POINTS:
+    if not is_readable(saddle.prototype) or saddle.blocks.number > 1 or saddle.A.shape[1] <= FEWEST_POINTS:
         return None
     grid, count, items = _grid_part(saddle), steps.order.shape[0], count_items(saddle.batch)
     if not has_stencils(grid) or count < _FEWEST_STEPS or state.x_lag.shape[-1] or steps.sets is not None:

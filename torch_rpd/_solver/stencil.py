@@ -28,7 +28,7 @@ _DEFAULT_EPOCHS = 50_000
 
 def suits_stencils(saddle: Saddle, options: Options) -> bool:
     """h is a strongly convex member of the scalar family. f is finite, and of the family or a norm for each point."""
-    if type(saddle.A) is not FiniteDifferences or not options.allows_kernels() or options.has_fixed_blocks:
+    if type(saddle.A) is not FiniteDifferences or options.backend != "auto" or options.has_fixed_blocks:
         return False
     if not has_stencils(saddle):
         return False

@@ -5,11 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._kernels.stencil import FEWEST_POINTS
 from .._problem.solution import Solution
 from .._support.checks import as_tensor, check_choice
 from .._support.tensors import count_items, is_readable
 from ..functions import L1, GroupL2, SquaredL2
 from ..operators import FiniteDifferences
+from ..operators._derivative import are_constant
 from ..operators._grids import DifferenceMatrix
 from ._base import Layer, Restated, Start
 from ._inputs import Inputs, checked_pair, promoted_dtype
@@ -59,14 +61,20 @@ class TVLayer(Layer):
             else:
                 weight = weight.unsqueeze(-1).expand(*batch, *size, 1 if is_grouped else dims).flatten(-dims - 1)
         f = GroupL2(weight, group_size=dims) if is_grouped else L1(weight)
-        # `solve` chooses between stencils and the matrix, unless it is traced.
-        is_matrix = signal.is_cpu and (self.tol is None or not is_readable(signal))
+        is_matrix = self._wants_a_matrix(center, weight)
         A = DifferenceMatrix(size, promoted_dtype([signal])) if is_matrix else FiniteDifferences(size)
         if isinstance(start, (tuple, list)):
             x, y = checked_pair(start, size, (*size, dims), signal.new_empty(0, dtype=promoted_dtype([signal])))
             start = None if x is None else x.flatten(-dims), None if y is None else y.flatten(-dims - 1)
         flat = self._run(inputs.problem(A, f, SquaredL2(center=center)), start, generator)
         return Restated(flat, flat.x.unflatten(-1, size), flat.y.unflatten(-1, (*size, dims)))
+
+    def _wants_a_matrix(self, signal: Tensor, weight: Tensor | float) -> bool:
+        """The CPU kernels on a matrix can be traced and reversed, unlike stencils. `solve` chooses for itself."""
+        if not is_readable(signal):
+            return signal.is_cpu
+        is_large = signal.shape[-1] > FEWEST_POINTS
+        return self.tol is None and not (is_large and are_constant(signal, weight, *self.parameters()))
 
     def extra_repr(self) -> str:
         return f"dims={self.dims}, isotropic={self.isotropic}, {super().extra_repr()}".rstrip(", ")
