@@ -58,7 +58,7 @@ def any_size(monkeypatch):
 
 
 @pytest.mark.parametrize(("separation", "alpha", "passes"), [(0.4, 1e-4, 18), (2.0, 1e-6, 60)])
-def test_a_probe_has_a_budget_of_passes_and_a_true_gap(separation, alpha, passes, rows_read):
+def test_a_probe_has_a_budget_of_passes_and_a_true_gap(separation, alpha, passes, any_size, rows_read):
     X, labels = embeddings(separation=separation)
     weights, X = np.random.default_rng(1).integers(4, size=len(X)), X.astype(np.float32)
     ours = RPDClassifier("multinomial", alpha=alpha).fit(X, labels, weights)
@@ -126,6 +126,13 @@ def test_large_data_is_not_copied_for_an_intercept_even_with_timestamps(rows_rea
     expected = RPDClassifier("multinomial").fit(X, labels).objective_
     X = np.column_stack([X[:, 0] + 1e12, X[:, 1:], np.full(len(X), 7.0)])
     assert_allclose(RPDClassifier("multinomial").fit(X, labels).objective_, expected, rtol=2e-4)
+
+
+def test_an_l1_penalty_on_dependent_columns_has_a_budget_of_epochs(any_size):
+    random = np.random.default_rng(0)
+    X = np.hstack([np.eye(6)[(6 ** random.random(2000)).astype(int)] for _ in range(5)])
+    labels = (X @ random.normal(size=(30, 3)) + random.gumbel(size=(2000, 3))).argmax(1)
+    assert RPDClassifier("multinomial", alpha=5e-4, l1_ratio=1).fit(X, labels).n_iter_ <= 100
 
 
 def test_a_run_can_be_watched_cut_short_and_continued():

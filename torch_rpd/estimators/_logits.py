@@ -14,7 +14,7 @@ from ..operators._sparse import Sparse
 
 # The CPU kernels need the map as a matrix. Up to the first number of nonzeros they beat the torch calls of an epoch,
 # and have the finish. The second is 400 MB in float64.
-_FEW_NONZEROS, _MOST_NONZEROS = 2**17, 2**25
+_FEW_NONZEROS, _MOST_NONZEROS = 2**20, 2**25
 # A nonzero costs them as much as this many multiplications in a product, given that they take half the epochs.
 _ROW_COST = 20
 # A column with a smaller share of nonzeros has a mean of at most twice its standard deviation.

@@ -165,7 +165,7 @@ class FitBackend:
             is_overdue = steps.epochs >= 1.5 * self.checked + 24 or steps.epochs + 1 > self.options.max_epochs
             if is_overdue or (seems_done and steps.epochs >= self.due):
                 self._check()
-                if RUNNING in controls["status"] and (self.check.is_first_order or is_overdue):
+                if RUNNING in controls["status"] and (is_overdue or self.saddle.dtype != torch.float64):
                     steps.refresh()
             if is_watched or time.monotonic() - began > _ROUND_SECONDS:
                 break

@@ -111,6 +111,7 @@ class Softmax(Loss):
     def hessian_sum(self, u: Tensor, factors: Tensor) -> Tensor:
         p = self.curvature(u)
         others = (p * (self.parameters[1] * factors)) @ p.mT
+        others.diagonal(0, -2, -1).zero_()  # p − p² would cancel
         return others.sum(-1).diag_embed() - others
 
     def weights(self, u: Tensor) -> Tensor:

@@ -34,6 +34,9 @@ _PACE = 0.5
 _FIRST_TAU, _LEAST_TAU, _MOST_TAU, _BALANCE = 2.0, 1.5, 300.0, 1.5
 # Every row keeps this share of the mean curvature, as its score may come back to where there is some.
 _FLOOR = 0.05
+# A row with this many times the mean leverage has directions to itself, in which its block's step counts p-fold. It
+# gets more weight, or it would shorten the steps in all directions.
+_OUTLIER = 4
 # A Gram matrix is drawn from this many rows for each feature, or from as many as this share of the work so far buys.
 ROWS_A_FEATURE, _GRAM_SHARE = 16, 0.15
 # A product with few columns is bound by reading X, and takes as long as one with this many.
@@ -131,7 +134,11 @@ class FitSteps:
         total, size = self.team.totals(torch.cat(found).sum(), torch.cat(sizes).sum())
         share = _FLOOR * (total / size).clamp(min=torch.finfo(total.dtype).eps)
         self.total = total + share * size
-        return [torch.addcmul(own, share, size) for own, size in zip(found, sizes)]
+        found = [torch.addcmul(own, share, size) for own, size in zip(found, sizes)]
+        for own, leverage in zip(found, self.blocks.leverages):
+            excess = ((leverage - _OUTLIER * len(self.W)) / self.samples).clamp(0.0, 1.0)
+            own.addcmul_(own, excess, value=2 * self.plan.blocks)
+        return found
 
     def _prepare(self) -> None:
         """The metric is renewed at growing intervals, and factored when its scale has changed and the work has paid."""
