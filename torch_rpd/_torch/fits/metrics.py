@@ -13,6 +13,9 @@ from .blocks import Blocks
 
 # The ridge is in the factor, and a step that is scaled by less than this would overshoot in its directions.
 _LEAST_RATIO = 0.6
+# ADMM's penalty starts at this share of the metric's diagonal at least, and stays within the second factor of it. It aims
+# to change by the third at most, and is not lowered below the last share of |v/V|.
+_FIRST_SPLIT, _SPLIT_RANGE, _MOST_CHANGE, _LEAST_SECANT = 0.1, 1e6, 10.0, 0.02
 
 
 class Penalty:
@@ -177,6 +180,7 @@ class GramMetric:
 
     def __init__(self, blocks: Blocks, penalty: Penalty, team: Reductions, random: np.random.Generator) -> None:
         self.blocks, self.penalty, self.team, self.random = blocks, penalty, team, random
+        self.earlier: tuple[Tensor, Tensor] | None = None  # V and v at the last factoring
 
     def renew(self, weights: list[Tensor], samples: float) -> None:
         self.gram = sampled_gram(self.blocks, weights, samples, self.team, self.random)
@@ -187,11 +191,25 @@ class GramMetric:
         self.L = self.plain_L = torch.linalg.cholesky_ex(matrix).L.to(dtype)
         self.split = torch.zeros_like(ridge)
         if not self.penalty.is_ridge:
-            # The pivots and the diagonal stand in for the two ends of the spectrum.
-            split = self.L.diagonal() * matrix.diagonal().sqrt() * torch.where(self.penalty.is_free, 1e-6, 1.0)
+            split = self._penalties(scale, matrix.diagonal())
             matrix.diagonal().add_(split)
             self.L, self.split = torch.linalg.cholesky_ex(matrix).L.to(dtype), split.to(dtype)[:, None]
         self.factored, self.added = scale, ridge + self.split
+
+    def _penalties(self, scale: float, diagonal: Tensor) -> Tensor:
+        """D (n,). It moves halfway, in logarithms, to the ratio of how far a feature's v and V have travelled."""
+        if self.earlier is None:
+            # The pivots and the diagonal stand in for the two ends of the spectrum.
+            split = (self.plain_L.diagonal() * diagonal.sqrt()).maximum(_FIRST_SPLIT * diagonal)
+        else:
+            D = self.penalty_now[:, 0] * (scale / self.scale_now)
+            V, v = ((new - old).norm(dim=1) for new, old in zip((self.V, self.v), self.earlier))
+            change = (v / (D * V)).nan_to_num(1.0).clamp(1 / _MOST_CHANGE, _MOST_CHANGE).sqrt()
+            # Along a null space of X, only D holds W back.
+            secant = (_LEAST_SECANT * self.v.norm(dim=1) / self.V.norm(dim=1)).nan_to_num(0.0).minimum(D)
+            split = (D * change).maximum(secant).to(diagonal).clamp(diagonal / _SPLIT_RANGE, diagonal * _SPLIT_RANGE)
+            self.earlier = self.V, self.v
+        return torch.where(self.penalty.is_free, diagonal / _SPLIT_RANGE, split)
 
     def least_scale(self) -> float:
         return _LEAST_RATIO * self.factored
@@ -201,11 +219,12 @@ class GramMetric:
         self.v, self.penalty_now = -self.penalty.gradient(W, z), self.split
         self.V, self.common = W, torch.zeros_like(self.split)
         self.moved(W)
+        self.earlier = self.V, self.v
 
     def look(self, change: Tensor, W: Tensor, z: Tensor, scale: Tensor) -> Tensor:
         gradient = self.penalty.gradient(W, z)
         if not self.penalty.is_ridge:
-            self.penalty_now = self.split * (scale / self.factored)
+            self.penalty_now, self.scale_now = self.split * (scale / self.factored), scale
             gradient = self.penalty.centred(gradient.add_(self.v).addcmul_(self.penalty_now, W - self.V))
         # D must not count here: the steps of h need all of it.
         seen = torch.linalg.solve_triangular(self.plain_L, change, upper=False)

@@ -152,6 +152,7 @@ class FitSteps:
             metric.renew(self.weights(), samples)
             self.renewed = self.epochs
         is_stale = not is_renewed and not 1.05 * metric.least_scale() < self.scale < 3 * metric.least_scale()
+        is_stale |= not self.penalty.is_ridge and self.epochs - self.factored >= 2  # for ADMM's penalty
         if is_renewed or not self.plan.has_gram or (is_stale and self.epochs - self.factored >= 4 * factor_epochs):
             metric.factor(self.scale)
             self.factored = self.epochs
