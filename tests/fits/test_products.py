@@ -135,6 +135,14 @@ def test_an_l1_penalty_on_dependent_columns_has_a_budget_of_epochs(any_size):
     assert RPDClassifier("multinomial", alpha=5e-4, l1_ratio=1).fit(X, labels).n_iter_ <= 100
 
 
+def test_a_slow_fit_of_a_plain_matrix_is_handed_on(any_size, monkeypatch):
+    monkeypatch.setattr(backend, "_PATIENCE", 2)
+    X, classes = (torch.tensor(v) for v in embeddings(600, 8, 2))
+    problem = rpd.Problem(X, fn.Logistic(2.0 * classes - 1), fn.L1())
+    found = rpd.solve(problem, backend="torch", tol=1e-7, callback=lambda progress: None)
+    assert_allclose(found.objective, rpd.solve(problem, tol=1e-9).objective, rtol=1e-7)
+
+
 def test_a_run_can_be_watched_cut_short_and_continued():
     X, labels = (torch.tensor(v) for v in embeddings())
     problem, seen = rpd.Problem(MatrixProduct(X, 8), fn.CrossEntropy(labels), fn.SquaredL2(0.1)), []

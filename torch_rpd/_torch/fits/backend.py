@@ -1,6 +1,7 @@
 """Which problems are large fits, and the rounds of one: when to check, and when to stop."""
 
 import time
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from ...functions._terms import Family
 from ...functions._terms.packed import can_pack, pack
 from ...operators import MatrixProduct
 from ...operators._dense import Dense
+from ..backend import TorchBackend
 from ..iteration import chosen
 from .blocks import Data
 from .check import Checked, FitCheck
@@ -36,6 +38,8 @@ _STALL_FACTOR, _STALL_EPOCHS = 10, 1000
 _AT_REST = 100
 # Arrays of the size of y and of W that a run holds.
 _DUAL_ARRAYS, _PRIMAL_ARRAYS = 4, 30
+# A plain matrix that needs more epochs than this goes over to the general steps.
+_PATIENCE = 80
 _ROUND_SECONDS = 0.1
 
 
@@ -60,6 +64,11 @@ def is_large(rows: float, entries: float) -> bool:
     return rows >= _FEWEST_ROWS and entries >= _FEWEST_ENTRIES
 
 
+def is_wide_and_dense(data: Data, rows: int, entries: int) -> bool:
+    """Such a matrix would get a diagonal metric here, and has a better one in the general steps."""
+    return isinstance(data.X, Dense) and not suits_a_gram_matrix(rows, data.features, entries, 1)
+
+
 def without_batch_in_h(saddle: Saddle) -> Saddle:
     """All items share h, but its tensors may have batch dimensions of size 1."""
     packed = pack(saddle.h, saddle.A.shape[1])
@@ -68,7 +77,9 @@ def without_batch_in_h(saddle: Saddle) -> Saddle:
     return saddle._replace(h=packed._replace(values=values).term(saddle.prototype))
 
 
-def large_fit(saddle: Saddle, start: Start, options: Options, seed: int, has_kernels: bool) -> "FitBackend | None":
+def large_fit(
+    saddle: Saddle, start: Start, options: Options, seed: int, has_kernels: bool
+) -> "FitBackend | FitThenProx | None":
     """None if other steps suit the problem better. With `has_kernels`, the CPU kernels could take it."""
     data = Data.of(saddle.A)
     if data is None or options.backend == "triton" or options.has_fixed_blocks or not data.X.values.numel():
@@ -77,9 +88,14 @@ def large_fit(saddle: Saddle, start: Start, options: Options, seed: int, has_ker
         wants_finish = options.polish or options.prefers_polish
         if wants_finish or not is_large(data.X.shape[0], data.X.values.numel()):
             return None
+        if saddle.A is data.X and is_wide_and_dense(data, data.X.shape[0], data.X.values.numel()):
+            return None
         if has_kernels and not (options.backend == "auto" and _beats_the_kernels(data, saddle)):
             return None
-    return None if fit_data(saddle) is None else FitBackend(data, saddle, start, options, seed)
+    if fit_data(saddle) is None:
+        return None
+    fit = FitBackend(data, saddle, start, options, seed)
+    return FitThenProx(fit, seed) if saddle.A is data.X else fit
 
 
 def _beats_the_kernels(data: Data, saddle: Saddle) -> bool:
@@ -194,3 +210,30 @@ class FitBackend:
     def row_metric(self, controls: np.ndarray) -> Tensor:
         size = (*self.saddle.batch, self.saddle.A.shape[0])
         return self.saddle.prototype.new_full((), self.steps.tau * controls["balance"]["value"][0]).expand(size)
+
+
+class FitThenProx:
+    """A `Backend` that hands a slow fit on. An exact prox of J suits rows with heavy tails, whose curvature jumps."""
+
+    findings = 0
+
+    def __init__(self, fit: FitBackend, seed: int) -> None:
+        self.backend: FitBackend | TorchBackend = fit
+        self.controls, self.seed = fit.controls, seed
+
+    def take_rounds(self, controls: np.ndarray, is_watched: bool) -> bool:
+        fit = self.backend
+        if isinstance(fit, FitBackend) and _PATIENCE <= fit.steps.epochs < fit.options.max_epochs / 2:
+            start, work = fit.best(controls)[:2], controls["work"].copy()
+            if RUNNING in controls["status"]:
+                options = fit.options._replace(backend="torch", is_warm=True, is_hint=False)
+                self.backend = TorchBackend(fit.saddle, start, options, self.seed)
+                controls[:] = self.backend.controls
+                controls["work"]["epochs"], controls["work"]["steps"] = work["epochs"], work["steps"]
+                controls["stopping"]["best_epochs"] = work["epochs"]
+        if isinstance(fit := self.backend, FitBackend):
+            return fit.take_rounds(controls, is_watched or fit.steps.epochs > _PATIENCE / 2)
+        return self.backend.take_rounds(controls, is_watched)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.backend, name)

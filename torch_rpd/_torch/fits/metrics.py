@@ -13,8 +13,8 @@ from .blocks import Blocks
 
 # The ridge is in the factor, and a step that is scaled by less than this would overshoot in its directions.
 _LEAST_RATIO = 0.6
-# ADMM's penalty starts at this share of the metric's diagonal at least, and stays within the second factor of it. It aims
-# to change by the third at most, and is not lowered below the last share of |v/V|.
+# ADMM's penalty starts at this share of the metric's diagonal at least, and stays within the second factor of it.
+# It aims to change by the third at most, and is not lowered below the last share of |v/V|.
 _FIRST_SPLIT, _SPLIT_RANGE, _MOST_CHANGE, _LEAST_SECANT = 0.1, 1e6, 10.0, 0.02
 
 
