@@ -149,6 +149,7 @@ def test_each_device_agrees_with_the_torch_back_end_on_the_cpu(device):
 def test_the_cases_on_the_stand_in_device():
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider"]
     command += [str(path) for path in sorted(Path(__file__).parents[1].rglob("*device*_cases.py"))]
+    command.append("tests/unrolled/factored_device_cases.py")
     result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
 
