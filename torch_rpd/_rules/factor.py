@@ -12,9 +12,17 @@ from .stopping import has_overflowed
 
 # Most cone programs of a common scale are finished within so many factored steps.
 _PLAIN_SWEEPS = 60.0
+# After maps that got nowhere, plain steps go on until the work has grown by this factor.
+_PLAIN_GROWTH = 3.0
 # Maps that have gone astray are dropped, once the error has not fallen in so many epochs and as many as it took.
 # If they have brought it below the second number, it is once it has not in so many rounds.
 _ASTRAY_EPOCHS, _NEAR, _ASTRAY_ROUNDS = 300.0, 1e-3, 6.0
+
+
+@inlined
+def has_come_closer(c: Control) -> bool:
+    """Whether to begin again at the best point, and not at 0. With an error of about 1 it may have run off."""
+    return c.stopping.best_error < 0.9
 
 
 @inlined
@@ -50,6 +58,8 @@ def ask_for_factor(c: Control) -> None:
         own.is_wanted = own.has_cones and rent >= own.maps_due and c.work.sweeps >= _PLAIN_SWEEPS
     elif _is_astray(c):
         _begin_maps(c)
+        if not has_come_closer(c):  # there may be no solution, and some rays show only in plain steps
+            own.is_mapped, own.maps_due = False, _PLAIN_GROWTH * c.work.spent
 
 
 @entry_point
@@ -65,7 +75,7 @@ def answer_factor(controls: Controls, cost: float) -> None:
 
 @entry_point
 def go_over_to_maps(controls: Controls, cost: float, factor_cost: float, solve_cost: float) -> None:
-    """Likewise for the items that take factored steps already. They begin again at their best point."""
+    """Likewise for the items that take factored steps already."""
     for c in controls:
         if c.factor.is_wanted and c.factor.is_used and c.status == RUNNING:
             c.factor.is_wanted, c.factor.maps_due = False, cost

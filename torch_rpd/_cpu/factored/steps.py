@@ -18,7 +18,7 @@ from ..._formulas.pieces import Param
 from ..._native.lanes import clip, vectorised, where
 from ..._native.routines import inlined, routine
 from ..._rules.control import MEAN, NOTHING, Control
-from ..._rules.factor import begin_factored_steps, count_factor
+from ..._rules.factor import begin_factored_steps, count_factor, has_come_closer
 from ..linalg.ldl import factor_system, solve_system
 from ..sides import Side, Slot, assign, chunk_end, prox, value
 from ..state import Solver, SolverState, factored_at
@@ -80,9 +80,10 @@ def _find_slope(z: Side, balance: float) -> None:
 @routine
 def _begin(item: SolverState, c: Control) -> None:
     z = factored_at(item.factored).z
-    if c.factor.is_mapped:
+    if c.factor.mapped_runs:
         for side, best in ((item.x, item.best_x), (item.y, item.best_y)):
-            _copy(side.slots[Slot.POINT], best, side.size)
+            for k in range(side.size):
+                side.slots[Slot.POINT, k] = best[k] if has_come_closer(c) else 0.0
     reduce(item)
     if c.factor.is_mapped:
         begin_maps(item)

@@ -27,6 +27,8 @@ from .state import NewtonState
 
 # A tie is held one level from its kink, and so many take it across.
 _ACROSS = 2.0
+# No scaling of rows evens out a group, so a residual that stays beside one may stand for so many times the error.
+_GROUP_CONDITION = 1e6
 # The stiffness of the push on a tie, beside the inverse step, and the share of its way that a loose one goes.
 _WEAK, _LOOSE = 1e-6, 0.03
 
@@ -68,7 +70,8 @@ def _solve(item: NewtonState, c: Attempt) -> float:
     find_weights(item, c)
     c.needs_factor = not (c.has_factor and c.change <= STALE)
     c.factorisations, c.has_factor = c.factorisations + c.needs_factor, True
-    return solve_linearised(item, c, MINRES_TOL if item.is_iterative else REFINED, 0.0, CYCLES)
+    residual = solve_linearised(item, c, MINRES_TOL if item.is_iterative else REFINED, 0.0, CYCLES)
+    return residual * (_GROUP_CONDITION if item.bases or item.is_iterative else 1.0)
 
 
 @routine
@@ -142,7 +145,7 @@ def _finds_loose_ties(item: NewtonState, c: Attempt, level: float) -> bool:
 
 @routine
 def adjoint_by_factor(item: NewtonState, c: Attempt) -> float:
-    """From GRAD to ADJOINT at a finished POINT. Returns the relative residual.
+    """From GRAD to ADJOINT at a finished POINT. Returns the relative residual, magnified if there are groups.
 
     What lies on a kink stays there: the entry of x is pinned, and that of y is free. So where the multipliers are not
     unique, it does not matter which of them were found. Where x is not unique, it may be on a kink by chance.

@@ -16,6 +16,7 @@ from ..._native.routines import address_of, entry_point, inlined, routine
 from ..._rules import newton
 from ..._rules.newton import POLISHED, WORKING, Attempt, Attempts, begin_item, take_step
 from ..._rules.rounds import STEP_COST
+from ..factored.cone_maps import CONES
 from ..factored.presolve import eigen_cost
 from ..linalg import cholesky
 from ..linalg.analysis import NO_STRUCTURE, SPARSE_COST, Analysis, Structure, analyse
@@ -359,5 +360,9 @@ class HostConditions:
         if has_factor and not self._run(_BY_FACTOR, errors, adjoints, TRUSTED):
             return None
         errors[errors <= TRUSTED] = 0
+        is_unfinished, key = (errors != 0) & (self.own.attempts["status"] != POLISHED), self.problem.plan.key
         self._run(_BY_MINRES, errors, adjoints, tol)
+        # Where a cone's entries differ widely, a point can meet any tolerance far off. Only the finish shows that.
+        if has_factor and any([piece.kernel in CONES for piece in key.h_pieces + key.J_pieces]):
+            errors[is_unfinished] = 1
         return errors

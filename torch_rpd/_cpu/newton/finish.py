@@ -127,8 +127,7 @@ def solve_linearised(item: NewtonState, c: Attempt, share: float, floor: float, 
         error = solve_by_splitting(item, c, share, _ITERATIVE_CYCLES * cycles)
         mark_groups(item.h)
         mark_groups(item.J)
-        # Its residual falls slowest where the error is largest beside it.
-        return error if error <= share else math.sqrt(error)
+        return error
     if cycles:
         error = refine(system, share, floor, cycles)
     else:
