@@ -75,7 +75,7 @@ def operator_form(problem: Problem, saddle: Saddle, options: Options) -> Saddle:
     return saddle._replace(blocks=parts)
 
 
-def stencil_run(saddle: Saddle, start: Start, options: Options, seed: int = 0) -> Run | None:
+def stencil_run(saddle: Saddle, start: Start, options: Options, seed: int) -> Run | None:
     """None unless A has a grid's differences that are not written out."""
     if not grid_of(saddle.A):
         return None
