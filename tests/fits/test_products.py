@@ -143,6 +143,14 @@ def test_a_slow_fit_of_a_plain_matrix_is_handed_on(any_size, monkeypatch):
     assert_allclose(found.objective, rpd.solve(problem, tol=1e-9).objective, rtol=1e-7)
 
 
+def test_a_batch_of_penalties_takes_the_steps_together():
+    X, labels = (torch.tensor(v) for v in embeddings(1000))
+    A, f, ridges = MatrixProduct(X, 8), fn.CrossEntropy(labels), torch.tensor([[0.03], [3.0]])
+    found = rpd.solve(rpd.Problem(A, f, fn.SquaredL2(ridges)), max_epochs=60)
+    expected = [rpd.solve(rpd.Problem(A, f, fn.SquaredL2(ridge))).objective for ridge in ridges]
+    assert_allclose(found.objective, expected, rtol=1e-4)
+
+
 def test_a_run_can_be_watched_cut_short_and_continued():
     X, labels = (torch.tensor(v) for v in embeddings())
     problem, seen = rpd.Problem(MatrixProduct(X, 8), fn.CrossEntropy(labels), fn.SquaredL2(0.1)), []

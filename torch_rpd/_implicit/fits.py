@@ -16,7 +16,7 @@ from .._problem.packed import pack_problem
 from .._problem.problem import Saddle
 from .._support.modes import full_precision, is_forward_mode, recording
 from .._support.tensors import Value, count_items
-from .._torch.fits.backend import fit_data, without_batch_in_h
+from .._torch.fits.backend import fit_data, with_flat_h
 from .._torch.fits.blocks import Data
 from .._torch.fits.newton import FitNewton
 from ..functions._terms import Family
@@ -105,9 +105,7 @@ class _AttachToFit(torch.autograd.Function):
         tol, x_grad = max(tol, _LEAST_EPS * eps), torch.zeros_like(x) if x_grad is None else x_grad
         with full_precision(x.device):
             with torch.no_grad():
-                fixed = without_batch_in_h(
-                    fit.with_values([v.detach() if isinstance(v, Tensor) else v for v in values])
-                )
+                fixed = with_flat_h(fit.with_values([v.detach() if isinstance(v, Tensor) else v for v in values]))
                 newton = FitNewton(fit.data._replace(X=fit.data.X.with_values(values[0].detach())), fixed, x)
                 errors = torch.tensor(newton.refine(tol), dtype=torch.float64).expand(len(Certificate._fields))
                 check_forward(fixed, x, x, None, errors)

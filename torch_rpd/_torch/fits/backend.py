@@ -1,5 +1,6 @@
 """Which problems are large fits, and the rounds of one: when to check, and when to stop."""
 
+import math
 import time
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..._problem.options import Options
 from ..._problem.problem import Saddle
 from ..._rules.control import Control
 from ..._support.memory import require_memory
-from ..._support.tensors import Start, count_items, like, upload
+from ..._support.tensors import Start, count_items, flatten_batch, like, upload
 from ...functions._terms import Family
 from ...functions._terms.packed import can_pack, pack
 from ...operators import MatrixProduct
@@ -44,14 +45,15 @@ _ROUND_SECONDS = 0.1
 
 
 def fit_data(saddle: Saddle) -> Data | None:
-    """If f is a smooth loss, and all items share X and an h that is bounded below and couples no two features."""
+    """If f is a smooth loss, all items share X, and h is bounded below and couples no two features."""
     data, h, n = Data.of(saddle.A), saddle.h, saddle.A.shape[1]
     kind = data and kind_of(saddle.J, data.columns)
     if data is None or kind is None or saddle.has_nan or not can_pack(h, n):
         return None
     if any([data.columns % part.group or start % part.group for part, start, _ in h.parts(n)]):
         return None
-    if any([count_items(tensor.shape[:-1]) > 1 for tensor in h.tensors()]):
+    # Items that differ in h take more epochs together, but a product has no other steps that suit it.
+    if not isinstance(saddle.A, MatrixProduct) and any([count_items(v.shape[:-1]) > 1 for v in h.tensors()]):
         return None
     lower, upper = (like(bound, saddle.prototype) for bound in h.dual_domain())
     is_bounded = (lower <= 0).all() & (upper >= 0).all()
@@ -69,11 +71,13 @@ def is_wide_and_dense(data: Data, rows: int, entries: int) -> bool:
     return isinstance(data.X, Dense) and not suits_a_gram_matrix(rows, data.features, entries, 1)
 
 
-def without_batch_in_h(saddle: Saddle) -> Saddle:
-    """All items share h, but its tensors may have batch dimensions of size 1."""
+def with_flat_h(saddle: Saddle) -> Saddle:
+    """h's tensors become (items or 1, size)."""
     packed = pack(saddle.h, saddle.A.shape[1])
     assert packed is not None
-    values = [v.reshape(-1) if isinstance(v, Tensor) else v for v in packed.values]
+    values = [
+        flatten_batch(torch.atleast_1d(v), saddle.batch, 1) if isinstance(v, Tensor) else v for v in packed.values
+    ]
     return saddle._replace(h=packed._replace(values=values).term(saddle.prototype))
 
 
@@ -115,12 +119,13 @@ class FitBackend:
         size = items * (_DUAL_ARRAYS * m + _PRIMAL_ARRAYS * n) * saddle.prototype.element_size()
         cure = "fit fewer rows, classes or targets at a time, or spread the rows with torch_rpd.distributed.solve"
         require_memory("the iterates of this fit", size, saddle.device, cure)
-        saddle = without_batch_in_h(saddle)
-        self.saddle, self.options, self.controls = saddle, options, np.zeros(items, Control.dtype)
+        self.saddle, saddle = saddle, with_flat_h(saddle)
+        self.options, self.controls = options, np.zeros(items, Control.dtype)
         self.controls["status"], self.controls["round"]["gathered"], self.controls["balance"]["value"] = RUNNING, 1, 1
         self.steps = steps = FitSteps(data, saddle, seed, team)
         self.controls["working_set"]["size"], self.check = steps.plan.blocks, FitCheck(saddle, steps)
         self.kept: Checked | None = None
+        self.history: list[float] = []  # the guesses at the error after the last three epochs
         self.errors, self.progress_errors, self.progress_epochs = (
             np.full(items, INF),
             np.full(items, INF),
@@ -129,7 +134,7 @@ class FitBackend:
         self.guesses, self.corrections, self.checked, self.due = np.ones(items), np.ones(items), -1, 1
         cold = steps.penalty.matrix(self.check.x_cold.to(saddle.dtype)).contiguous()
         if start is not None:
-            x = saddle.h.project(start[0].to(saddle.dtype)).expand(*saddle.batch, n)
+            x = saddle.h.project(flatten_batch(start[0], saddle.batch, 1).to(saddle.dtype))
             steps.begin(steps.penalty.matrix(x).contiguous(), False)
             self._check()
             assert self.kept is not None
@@ -169,11 +174,18 @@ class FitBackend:
         if epochs:
             self.corrections = np.where(errors < 0.1, errors / self.guesses, self.corrections)
 
+    def _epochs_left(self) -> float:
+        """At the rate of the last two."""
+        if len(self.history) < 3 or not 0 < self.history[2] < min(self.history[0], 0.01):
+            return INF
+        return 2 * math.log(self.history[2] / self.options.tol) / math.log(self.history[0] / self.history[2])
+
     def take_rounds(self, controls: np.ndarray, is_watched: bool) -> bool:
         steps, began = self.steps, time.monotonic()
         while (is_running := controls["status"] == RUNNING).any():
-            guesses = np.maximum(steps.take_epoch(), 1e-300)
+            guesses = np.maximum(steps.take_epoch(self._epochs_left()), 1e-300)
             self.guesses = np.sqrt(guesses) if self.check.is_first_order else guesses
+            self.history = [*self.history[-2:], float((self.guesses * self.corrections)[is_running].max())]
             controls["work"]["epochs"][is_running] = steps.epochs
             controls["work"]["steps"][is_running] = steps.epochs * steps.plan.blocks
             controls["balance"]["value"] = steps.scale / steps.plan.blocks

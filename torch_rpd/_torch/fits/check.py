@@ -48,14 +48,14 @@ class FitCheck:
         self.measure = TermMeasure(self.h, self.norms, len(self.norms), AT_HAND)
         lower, upper = (penalty.laid_out(bound) for bound in saddle.h.dual_domain())
         is_inside = ((lower < 0) & (upper > 0)).all(1) | penalty.is_free
-        flags = is_inside.all(), (lower.isfinite() | upper.isfinite())[:, 0].logical_and(~penalty.is_free).any()
+        flags = is_inside.all(), (lower.isfinite() | upper.isfinite()).any(1).logical_and(~penalty.is_free).any()
         is_free, is_inside, is_bounded = download([penalty.is_free.float(), *flags])
         self.has_intercept = int(is_free.sum()) == 1
         self.may_shrink = bool(is_inside and is_bounded) and int(is_free.sum()) <= 1
         # Without a ridge, the error goes as the distance from the solution, and not as its square.
         self.is_first_order = bool(is_bounded) or int(is_free.sum()) > 1
         self.free, self.intercept_column = int(is_free.argmax()), list[Tensor]()
-        self.x_cold = self.h.project(self.h.outline().kink + torch.zeros_like(self.norms)).reshape(1, -1)
+        self.x_cold = self.h.project(self.h.outline().kink + torch.zeros_like(self.norms)).reshape(-1, len(self.norms))
         self.is_cold_zero = not self.x_cold.any()
         self.known: Any = None
 
@@ -86,7 +86,7 @@ class FitCheck:
                 float(len(self.norms)),
             ],
             *[self.norms.square().sum(), offsets + (h.constant_part() + zeros).sum(-1)],
-            *[torch.tensor(False), torch.tensor(True), self.x_cold.square().mean().sqrt(), torch.tensor(0.0)],
+            *[torch.tensor(False), torch.tensor(True), self.x_cold.square().mean(-1).sqrt(), torch.tensor(0.0)],
             *[least_f, least_f - h.nearest_dual(zeros, self.x_cold)[1], (cold - least_f).abs().nan_to_num(0, 0)],
         ]
         return Constants(*download(fields))

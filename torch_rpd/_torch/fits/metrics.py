@@ -44,11 +44,11 @@ class Penalty:
             self.slope = slope if slope.any() else None
 
     def laid_out(self, value: Tensor | float) -> Tensor:
-        """One item's parameter as (n, C), or (n, 1) if it is the same in all entries."""
-        value = like(value, self.prototype).detach().reshape(-1)
-        if len(value) == 1:
-            return value.expand(self.features, 1)
-        return value.reshape(self.features, -1).repeat(1, self.items)
+        """A parameter of h as (n, C), or (n, 1) if it is the same in all entries."""
+        value = like(value, self.prototype).detach()
+        if value.numel() == 1:
+            return value.reshape(1, 1).expand(self.features, 1)
+        return self.matrix(value.expand(*value.shape[:-1], self.features * self.columns))
 
     def flat(self, W: Tensor) -> Tensor:
         """(n, C) or (n, 1) → (items, n·K), as h takes it."""

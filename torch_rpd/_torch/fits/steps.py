@@ -140,14 +140,15 @@ class FitSteps:
             own.addcmul_(own, excess, value=2 * self.plan.blocks)
         return found
 
-    def _prepare(self) -> None:
-        """The metric is renewed at growing intervals, and factored when its scale has changed and the work has paid."""
+    def _prepare(self, epochs_left: float) -> None:
+        """The metric is renewed at growing intervals, unless the end is near, and factored if its scale changes."""
         metric, n, work = self.metric, len(self.W), self.plan.epoch_work
         samples = max(ROWS_A_FEATURE * n, 2 * _GRAM_SHARE * self.epochs * work / n**2)
         factor_epochs = n**3 / (6 * work) * self.plan.has_gram
         cost = factor_epochs + (min(samples, self.samples) * n * n / (2 * work) if self.plan.has_gram else 2)
         is_first = self.renewed < 0
         is_renewed = is_first or self.epochs - self.renewed >= max(self.renewed, min(2 * cost, 3 + self.renewed), 2)
+        is_renewed &= is_first or epochs_left > 1 + 2 * cost
         if is_renewed:
             metric.renew(self.weights(), samples)
             self.renewed = self.epochs
@@ -159,9 +160,9 @@ class FitSteps:
         if is_first:
             metric.begin(self.W, self.z)
 
-    def take_epoch(self) -> np.ndarray:
+    def take_epoch(self, epochs_left: float) -> np.ndarray:
         """Returns for each item a guess at its relative gap. It waits for the device once, and for a new metric."""
-        self._prepare()
+        self._prepare(epochs_left)
         metric, p, tau, W, z = self.metric, self.plan.blocks, self.tau, self.W, self.z
         least, before, travels = metric.least_scale(), W, W.new_zeros(self.items)
         scale, reach = W.new_full((), max(self.scale, least)), self.total * (W.shape[1] * (_TRUST / p) ** 2)
