@@ -19,6 +19,7 @@ NAMES = [
     ".functions",
     ".gaps",
     ".layers",
+    ".losses",
     ".operators",
     ".schedules",
 ]

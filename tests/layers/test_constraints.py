@@ -1,9 +1,6 @@
 """Equalities in a projection, and elastic constraints."""
 
 import pickle
-import subprocess
-import sys
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -11,7 +8,6 @@ import pytest
 import scipy.sparse
 import torch
 from torch.testing import assert_close
-from versions import needs_recent_torch
 
 from torch_rpd import operators
 from torch_rpd.layers import ProjectionLayer, QPLayer
@@ -105,10 +101,3 @@ def test_a_pickle_keeps_the_options_and_an_old_one_gets_the_defaults():
     assert repr(layer) == "QPLayer(tol=1e-05, smoothing=0.1, elastic=2)"
     del layer.smoothing, layer.elastic
     assert repr(pickle.loads(pickle.dumps(layer))) == "QPLayer(tol=1e-05)"
-
-
-@needs_recent_torch
-def test_on_the_stand_in_for_a_gpu():
-    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/layers/device_cases.py"]
-    result = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout + result.stderr

@@ -23,7 +23,6 @@ from .._support.modes import full_precision, is_forward_mode, is_transformed, ou
 from .._support.tensors import as_rows, to_numpy, upload
 from .._torch.linearised import Point, fixed_point_map
 from ..functions._terms.packed import can_pack
-from ..operators._matrix_product import MatrixProduct
 from .corrections import corrected
 from .gradients import gradients
 from .rule import MOST_FACTORISATIONS, Rule, check_adjoint, check_forward, save_values, saved_values
@@ -209,10 +208,11 @@ def wants_gradient(saddle: Saddle, packed: Packed | None) -> bool:
     if not torch.is_grad_enabled():
         return False
     tensors = saddle.tensors()
-    (m, n), is_matrix = saddle.A.shape, isinstance(saddle.A, MatrixProduct)
-    is_built_in = packed is not None or (is_matrix and can_pack(saddle.h, n) and can_pack(saddle.J, m))
+    is_built_in = packed is not None or (
+        can_pack(saddle.h, saddle.A.shape[1]) and can_pack(saddle.J, saddle.A.shape[0])
+    )
     if not is_built_in and not any([tensor.requires_grad for tensor in tensors]):
-        # Only a trial finds the tensors that a user's code hides.
+        # Only a trial finds the tensors that a user's function hides. An operator has its witness.
         one = saddle.prototype.new_ones(1)
         tensors = list(fixed_point_map(saddle, Point(*saddle.cold_start(), one, one, one, one)))
     return any([tensor.requires_grad for tensor in tensors])
