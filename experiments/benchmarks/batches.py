@@ -9,6 +9,7 @@ be kept, and takes its gradient too. With --routes, the matrix products and the 
 import argparse
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable
 from unittest import mock
 
@@ -21,6 +22,8 @@ from torch_rpd.layers import QPLayer
 from . import harness
 from .application_problems import APPS, QP, shared_polytope
 from .harness import format_seconds
+
+_CALLS = itertools.count(1)
 
 
 def _repeated(generate: Callable[..., QP], copies: int) -> QP:
@@ -62,12 +65,10 @@ def unrolled(qp: QP, steps: int = 30) -> Tensor:
 def _training_step(
     solve: Callable[[QP], Tensor], qp: QP, is_trained: bool, route: int | None = None
 ) -> Callable[[], Tensor]:
-    calls = iter(range(1, 2**30))
-
     def step() -> Tensor:
         leaves = {"q": qp.q.detach().requires_grad_()}
         if is_trained:
-            leaves["G"] = (qp.G * (1 + next(calls) * 2**-30)).requires_grad_()
+            leaves["G"] = (qp.G * (1 + next(_CALLS) * 2**-30)).requires_grad_()
         forced = mock.patch.object(method, "_product_costs", lambda *_: route)
         with contextlib.nullcontext() if route is None else forced:
             x = solve(qp._replace(**leaves))

@@ -23,6 +23,8 @@ _RELAXATION = 1.7
 # The steps of each round, in stretches after each of which the penalty changes, by this factor at most.
 _ROUNDS, _STRETCH, _MOST_CHANGE = (16, 32, 64, 128, 256), 8, 10.0
 _NEWTON_STEPS = 6
+# Where the kernels can take over, they do once a later round has finished less than this share of its items.
+_LEAST_SHARE = 0.25
 
 
 class Attempt(NamedTuple):
@@ -93,12 +95,14 @@ def _expanded(
 
 
 def attempt_batch(packed: Packed, start: Start, options: Options, fewest: int) -> Attempt | None:
-    """None if the solution cannot be unique. It stops early once fewer items than `fewest` are unfinished."""
+    """None if the solution cannot be unique. With `fewest` above 1, it leaves the last or hard items to the kernels."""
     began, wide = time.monotonic(), packed.flattened().in_float64()
     saddle, (count,) = wide.saddle(), wide.batch
     split = split_of(saddle, _equalities(saddle))
     if not split.matrices.rows or not (own := factored(split)).is_regular or not own.basis.B.shape[-1]:
         return None
+    if own.gram.is_flat and fewest > 1 and saddle.prototype.is_cpu:
+        return None  # the kernels' weights for each row serve a linear program better
     origin = times(split.b, own.basis.inverse) if split.matrices.equalities else None
     whole = Conditions(Reduced.of(split, own.basis, origin), own.gram)
     whole = whole._replace(reduced=whole.reduced._replace(g=whole.reduced.g.expand(count, -1)))
@@ -131,7 +135,8 @@ def attempt_batch(packed: Packed, start: Start, options: Options, fewest: int) -
         (places,) = np.nonzero(~last.is_exact)
         items, index = items[places], upload(torch.from_numpy(places), s.device)
         s, rho, rough = s.index_select(0, index), rho.index_select(0, index), rough.of_items(index)
-        if len(items) < fewest or time.monotonic() - began > options.max_time:
+        has_slowed = fewest > 1 and steps > _ROUNDS[0] and last.is_exact.mean() < _LEAST_SHARE
+        if len(items) < fewest or has_slowed or time.monotonic() - began > options.max_time:
             break
         conditions = conditions.of_items(index)
     z = rough.prox(s, rho) if len(items) else s

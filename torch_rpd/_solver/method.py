@@ -19,11 +19,14 @@ from .operator_form import head_start, stencil_run
 from .polish import Polisher
 from .run import Run
 
-# The time of matrix products, in the kernels' visits to an entry of A: for the torch calls of a round, for each entry
-# of the dense A in one item, and for each multiplication of the factor.
-_CALLS_COST, _ENTRY_COST, _FACTOR_COST = 4e6, 8.0, 0.2
-# That of the kernels for one item: for each nonzero of A, and for each row and column.
-_NONZERO_COST, _LINE_COST = 60.0, 1500.0
+# Measured in microseconds, forward and backward. The kernels take so long for an item, for each of its rows and columns,
+# and for each nonzero of A: by rows, and with a factor.
+_ITEM_COST, _LINE_COST, _NONZERO_COSTS = 12.0, 0.15, (0.003, 0.03)
+# Matrix products take so long for the torch calls of a round, and for the factor over the cube of the rows and columns.
+_CALLS_COST, _FACTOR_COST = 4000.0, 2e-5
+# A round takes so long for each row and column of an item, for each entry of the rows without the equalities, and for
+# the cube of the active ones, which count as half.
+_ROUND_LINE_COST, _ENTRY_COST, _SLICE_COST = 0.1, 0.002, 5e-5
 # Fewer epochs are left to the steps that keep their best point.
 _FEWEST_EPOCHS = 100
 # The numbers in the dense matrices, over the batch; and their order, at which an eigenbasis takes seconds.
@@ -33,11 +36,17 @@ _MOST_NUMBERS, _MOST_ORDER = 2**27, 4096
 def _product_costs(packed: Packed, count: int) -> int:
     """On the CPU, `fewest_for_products` of matrices that the batch shares."""
     (m, n), values = packed.A.shape, packed.A.values
-    dense = _ENTRY_COST * m * n + _FACTOR_COST * (m + n) ** 3 / count
-    if count * (_NONZERO_COST * m * n + _LINE_COST * (m + n) - dense) < _CALLS_COST:
+    equalities = sum([piece.stop - piece.start for piece in packed.J.pieces if piece.is_quadratic])
+    rows = m - equalities + sum([piece.stop - piece.start for piece in packed.h.pieces if not piece.is_quadratic])
+    free, per_nonzero = max(n - equalities, 1), _NONZERO_COSTS[bool(equalities or packed.Q)]
+    a_round = _ROUND_LINE_COST * (m + n) + _ENTRY_COST * rows * free + _SLICE_COST * (rows / 2) ** 3
+    # With many more rows than directions, solutions lie near vertices, whose active sets take several rounds.
+    saved = _ITEM_COST + _LINE_COST * (m + n) - max(rows / (2 * free), 1.0) * a_round
+    once = _CALLS_COST + _FACTOR_COST * (m + n) ** 3
+    if count * (saved + per_nonzero * m * n) < once:
         return 0
-    saved = _NONZERO_COST * int(values.count_nonzero()) + _LINE_COST * (m + n) - dense
-    return math.ceil(_CALLS_COST / saved) if count * saved >= _CALLS_COST else 0
+    saved += per_nonzero * int(values.count_nonzero())
+    return math.ceil(_CALLS_COST / saved) + 1 if count * saved >= once else 0
 
 
 def fewest_for_products(packed: Packed, options: Options) -> int:

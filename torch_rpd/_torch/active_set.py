@@ -22,7 +22,7 @@ from .slices import Slices
 
 # The factor has μ raised to this, and this share added to its diagonal for the sake of dependent rows. Repeated solves
 # take both out again.
-_LEAST_MU, _SHIFT = 1e-5, 1e-9
+_LEAST_MU, _SHIFT, _SOLVES, _FLAT_SOLVES = 1e-5, 1e-9, 2, 4
 # Relative to the size of the point: a residual that is rounding error, and the distance of a tie from its kink.
 _EXACT, _TIE = 1e-13, 1e-11
 # A step that leaves this residual has met rows that contradict each other, and sent y far along their dependence.
@@ -30,21 +30,21 @@ _CONTRADICTORY = 0.1
 
 
 class Gram(NamedTuple):
-    """`solves` with one factor reach rounding."""
+    """If it `is_flat`, some μ is about 0."""
 
     matrix: Tensor
     inverse_mu: Tensor
     shift: Tensor
-    solves: int
+    is_flat: bool
 
     @staticmethod
     def of(basis: Basis, is_flat: bool) -> "Gram":
         inverse = 1 / basis.mu.clamp(min=_LEAST_MU)
         matrix = (basis.B * inverse.unsqueeze(-2)) @ basis.B.mT
-        return Gram(matrix, inverse, _SHIFT * matrix.diagonal(0, -2, -1).clamp(min=1.0), 4 if is_flat else 2)
+        return Gram(matrix, inverse, _SHIFT * matrix.diagonal(0, -2, -1).clamp(min=1.0), is_flat)
 
     @staticmethod
-    def is_flat(basis: Basis) -> Tensor:
+    def has_flat_directions(basis: Basis) -> Tensor:
         return (basis.mu < _LEAST_MU).any()
 
 
@@ -68,8 +68,8 @@ class Conditions(NamedTuple):
         return self.reduced.J
 
     def of_items(self, index: Tensor) -> "Conditions":
-        matrix, inverse, shift, solves = self.gram
-        gram = Gram(of_items(matrix, index, 2), of_items(inverse, index, 1), of_items(shift, index, 1), solves)
+        matrix, inverse, shift, is_flat = self.gram
+        gram = Gram(of_items(matrix, index, 2), of_items(inverse, index, 1), of_items(shift, index, 1), is_flat)
         return Conditions(self.reduced.of_items(index), gram)
 
     def slices(self, is_free: Tensor, order: int) -> Slices:
@@ -86,7 +86,7 @@ class Conditions(NamedTuple):
     def solved(self, slices: Slices, r: Tensor, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """a and y, of which the pinned rows stay. Along dependent rows, y changes as little as it can."""
         (B, mu), inverse, a = (self.reduced.basis.B, self.reduced.basis.mu), self.gram.inverse_mu, None
-        for _ in range(self.gram.solves):
+        for _ in range(_FLAT_SOLVES if self.gram.is_flat else _SOLVES):
             rest = r - times(y, B)
             a = rest.mul_(inverse) if a is None else a.addcmul_(rest.addcmul_(mu, a, value=-1), inverse)
             goal = times(a, B.mT).sub_(t)
@@ -152,7 +152,7 @@ def finish(conditions: Conditions, s: Tensor, rho: Tensor, most_steps: int) -> F
         s = torch.addcdiv(image, y, rho)
         new = conditions.linearised(s, rho)
         errors = _norm(new.y - y)
-        if conditions.gram.solves > 2:
+        if conditions.gram.is_flat:
             errors = errors + _norm(conditions.residuals(-g, old.t, a, y)[0])
         errors = errors / (rho[:, 0] * _norm(image) + _norm(y)).clamp(min=torch.finfo(s.dtype).tiny)
         error, orders = (v.numpy() for v in download([errors, new.is_free.sum(-1).to(errors.dtype)]))

@@ -40,7 +40,7 @@ def _positive(squares: Tensor) -> Tensor:
 
 def _factored(split: Split) -> Factored:
     basis, squares = basis_of(split.matrices, split.J), split.matrices.A.square()
-    is_regular, is_flat = download([basis.is_regular.all().float(), Gram.is_flat(basis).float()])
+    is_regular, is_flat = download([basis.is_regular.all().float(), Gram.has_flat_directions(basis).float()])
     columns = _positive(squares.sum(-2))
     rows = _positive(squares.sum(-1))
     return Factored(basis, basis.to(torch.float32), Gram.of(basis, bool(is_flat)), rows, columns, bool(is_regular))

@@ -68,10 +68,12 @@ def _matrix(inputs: Inputs, name: str, given: Any, keeps_sparse: bool, copies: i
     return Dense(clean)
 
 
-def _is_eager(Q: Any, q: Any) -> bool:
-    """Whether the solver's own kernels will run, or else a dense Q would be too large."""
-    if torch.compiler.is_compiling() or is_transformed() or is_forward_mode():
-        return False
+def _is_eager() -> bool:
+    return not (torch.compiler.is_compiling() or is_transformed() or is_forward_mode())
+
+
+def _is_on_host(Q: Any, q: Any) -> bool:
+    """Or else a dense Q would be too large."""
     return not isinstance(q, Tensor) or is_readable(q) or (is_sparse(Q) and Q.shape[-1] > _MOST_DENSE)
 
 
@@ -82,7 +84,7 @@ class QPLayer(Layer):
     (..., rows). Either pair may be None or empty tensors, and `h` may hold +inf.
 
     With a tolerance, matrices that are sparse or mostly zeros stay sparse, from the input to the gradient. Otherwise
-    a definite Q = LLᵀ makes this a projection in the variables Lᵀx; a singular Q = FᵀF adds the rows F. The layer
+    a definite Q = LLᵀ makes this a projection in the variables Lᵀx; unrolled, a singular Q = FᵀF adds rows. The layer
     looks at Q to choose, except under `torch.compile`, where Q must be definite unless `semidefinite` is set, which
     always takes the second way. `metric="factored"` takes any Q as it is.
     The other options are those of `ProjectionLayer`.
@@ -112,7 +114,8 @@ class QPLayer(Layer):
     ) -> Solution:
         """x with its certificate; y holds the multipliers of G, then of A. `start` is an earlier result, or (x, y)."""
         # Zeros are used only with a tolerance: unrolled steps must not depend on grad mode, nor a schedule's on them.
-        uses_zeros = self.tol is not None and self.schedule is None and _is_eager(Q, q)
+        is_solved_eagerly = self.tol is not None and self.schedule is None and _is_eager()
+        uses_zeros = is_solved_eagerly and _is_on_host(Q, q)
         inputs = Inputs(q)
         Q = _matrix(inputs, "Q", Q, uses_zeros, _WORKING_COPIES)
         n = Q.shape[1]
@@ -136,7 +139,11 @@ class QPLayer(Layer):
             is_small = n <= _MOST_UNFACTORED and q.is_cpu and not self.semidefinite
             if form is None and uses_zeros and (is_small or has_zeros_to_use(Q) or has_zeros_to_use(rows)):
                 form = direct_form(Q, q, rows, given_dtype)
-            form = form or factored_form(Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol))
+            if form is None:
+                keeps_singular = is_solved_eagerly and not self.semidefinite
+                form = factored_form(
+                    Q.values, q, rows.values, given_dtype, self.semidefinite, bool(self.tol), keeps_singular
+                )
             f = row_function(constraints, q, self.elastic, form.rows.shape[0] - m)
             problem = inputs.problem(form.rows, f, form.h)
             if isinstance(start, (tuple, list)):

@@ -99,14 +99,23 @@ def _symmetric(Q: Tensor, dtype: torch.dtype) -> Dense:
 
 
 def factored_form(
-    given: Tensor, q: Tensor, rows: Tensor, given_dtype: torch.dtype, semidefinite: bool, is_implicit: bool
+    given: Tensor,
+    q: Tensor,
+    rows: Tensor,
+    given_dtype: torch.dtype,
+    semidefinite: bool,
+    is_implicit: bool,
+    keeps_singular: bool,
 ) -> Form:
+    """If it `keeps_singular`, the solver gets such a Q as a matrix."""
     Q = _symmetric(given, q.dtype).values
     L = None if semidefinite else definite_factor(Q, compute_dtype(given_dtype) if is_implicit else Q.dtype)
     if L is None and not is_implicit:
         return Form(Dense(joined([rows, semidefinite_factor(Q, given_dtype)], 2)), Linear(q))
     if L is None:
         F, q = constant_factor(Q, q, given_dtype)
+        if keeps_singular:
+            return Form(Dense(rows), Quadratic._of_semidefinite(Dense(F.mT @ F + (Q - Q.detach())), q))
         return Form(Dense(joined([rows, F], 2)), Linear(q), change=Q - Q.detach(), q=q)
     center = -solve_triangular(q.unsqueeze(-2), L.mT, True).squeeze(-2)
     return Form(
