@@ -24,7 +24,10 @@ class Polisher:
         self.host = backend.problem if isinstance(backend, CpuBackend) else None
         self.conditions: HostConditions | TensorConditions | None = None
         is_required = bool(options.polish or options.prefers_polish)
-        self._choose(is_rough=not (is_required or is_factored))
+        # Along a cone's boundary, a violation that is small beside the largest entry can still move the optimum far.
+        has_cones = bool(self.host and self.host.plan.groups) and any(["cone" in p.kernel for p in packed.J.pieces])
+        self._choose(is_rough=not (is_required or is_factored or has_cones))
+        is_required = is_required or (has_cones and self.choice.cost < TRIVIAL_COST)
         if is_required := is_required and self.choice.is_affordable(packed, options.polish):
             self.finish["is_required"] = True
         if self.choice.is_compiled and not self.is_rough and (is_required or self.choice.cost < TRIVIAL_COST):
