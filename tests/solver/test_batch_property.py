@@ -1,4 +1,4 @@
-"""Random batches by matrix products and by the kernels: scales, singular Q, ties and dependent rows.
+"""Random batches by each route: scales, singular Q, ties and dependent rows.
 
 PYTHONPATH=.:tests/helpers python tests/solver/test_batch_property.py FIRST LAST
 """
@@ -15,7 +15,7 @@ import torch_rpd as rpd
 from torch_rpd import functions as fn
 from torch_rpd._solver import method
 
-ITEMS = 6
+ITEMS, ROUTES = 6, ("products", "active set")
 
 
 def random_batch(seed):
@@ -44,19 +44,21 @@ def random_batch(seed):
 
     def state(q, x0):
         image = (x0 * unit) @ A.T
-        f = fn.Box(
-            torch.cat([torch.full_like(slack, -torch.inf), image[:, k:]], 1),
-            torch.cat([image[:, :k] + slack, image[:, k:]], 1),
-        )
+        f = fn.Box(upper=image[:, :k] + slack)
+        if e:
+            b = image[:, k:]
+            f = fn.Concat([f, fn.Box(b, b)], [int(k), int(e)])
         h = fn.Quadratic(Q, pull * q)
         return rpd.Problem(A, f, h + fn.Box((x0 - 2) * unit, (x0 + 2) * unit) if is_boxed else h), unit
 
     return [torch.tensor(draw(ITEMS, n), requires_grad=True) for _ in range(2)], state
 
 
-def by_route(seed, by_products):
+def by_route(seed, route):
     inputs, state = random_batch(seed)
-    costs = mock.patch.object(method, "_product_costs", lambda *_: int(by_products))
+    costs = mock.patch.multiple(
+        method, _product_costs=lambda *_: int(route == "products"), _MOST_SMALL_WORK=1e5 * (route == "active set")
+    )
     with costs, warnings.catch_warnings(record=True, action="always") as caught:
         problem, unit = state(*inputs)
         solution = rpd.solve(problem, polish=True)
@@ -65,9 +67,9 @@ def by_route(seed, by_products):
     return x.detach(), grads[1], solution, bool(caught)
 
 
-def faults(seed):
+def faults(seed, route):
     (x, grad, found, has_warned), (expected_x, expected_grad, expected, was_warned) = (
-        by_route(seed, k) for k in (1, 0)
+        by_route(seed, k) for k in (route, "steps")
     )
     if has_warned or was_warned or not expected.polished.all():
         return ["warns alone"] * (has_warned and not was_warned)
@@ -81,11 +83,13 @@ def faults(seed):
 
 
 @pytest.mark.parametrize("seed", range(25))
-def test_both_routes_agree(seed):
-    assert faults(seed) == []
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_routes_agree(seed, route):
+    assert faults(seed, route) == []
 
 
 if __name__ == "__main__":
     for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        if found := faults(seed):
-            print(seed, found, flush=True)
+        for route in ROUTES:
+            if found := faults(seed, route):
+                print(seed, route, found, flush=True)

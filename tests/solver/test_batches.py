@@ -33,7 +33,7 @@ def route(by_products):
         attempts.append(attempt(*arguments))
         return attempts[-1]
 
-    costs = mock.patch.object(method, "_product_costs", lambda *_: int(by_products))
+    costs = mock.patch.multiple(method, _product_costs=lambda *_: int(by_products), _MOST_SMALL_WORK=0)
     with costs, mock.patch.object(routes, "attempt_batch", recorded):
         yield attempts
 

@@ -16,6 +16,8 @@ _NO_WEIGHT = 1e-110
 
 # A relative error from this on says nothing of how close a point is.
 _NO_CLOSER = 0.5
+# An exact point near 0 counts as this share of the distance that its constraints hold it from.
+_LEAST_SIZE = 1e-6
 
 
 class Certificate(NamedTuple):
@@ -214,3 +216,16 @@ def is_useful_start(error: Any, objective: Any, cold_objective: Any, x: Any, y: 
     with_constraints = (error < _NO_CLOSER) & (is_inflated ^ True)
     without = (error < _NO_CLOSER) | (objective <= cold_objective)
     return (known.has_constraints & with_constraints) | ((known.has_constraints ^ True) & without)
+
+
+def exact_fields(objective: Any, gap: Any, primal: Any, dual: Any, x_size: Any, force: Any, pull: Any) -> tuple:
+    """The fields of a `Certificate` at a point that should be exact, from its absolute gap and residuals.
+
+    `x_size` is the unit of `primal`, and `force` that of `dual`; their product is that of the objective. `pull` is how
+    far x would move without its constraints, of which a point near 0 keeps the rounding errors.
+    """
+    # As above, an objective counts as 0 if rounding x can change it by as much.
+    negligible = 1e-13 * x_size * force
+    relative = where((abs(objective) <= negligible) & (gap <= negligible), 0.0, ratio(gap, abs(objective), 1.0))
+    primal = ratio(primal, larger(x_size, _LEAST_SIZE * pull), where(primal == 0, 0.0, 1.0))
+    return objective, objective - gap, gap, relative, primal, ratio(dual, force, where(dual == 0, 0.0, 1.0))

@@ -38,3 +38,7 @@ def minres_tol(eps: float) -> float:
 
 # Other solvers' users write bounds from this size on for infinity.
 HUGE = 1e10
+
+
+# The largest relative residual of a point that counts as exact.
+EXACT = 1e-12

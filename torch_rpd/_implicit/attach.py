@@ -26,7 +26,8 @@ from ..functions._terms.packed import can_pack
 from .corrections import corrected
 from .gradients import gradients
 from .rule import MOST_FACTORISATIONS, Rule, check_adjoint, check_forward, save_values, saved_values
-from .sliced import Sliced, sliced_gradients
+from .sliced import Sliced
+from .small import SmallSolution
 
 
 def _compiled_gradients(
@@ -59,19 +60,18 @@ def _compiled_gradients(
 def _batch_gradients(
     rule: Rule, needs: tuple[bool, ...], grads: Sequence[Tensor | None], saved: Sequence[Any]
 ) -> list[Tensor | None]:
-    """From the slices, and for the items that those do not cover by the general route."""
+    """From what solved the batch, and for the items that it does not cover by the general route."""
     usable, x = saved[0], saved[2]
-    assert rule.sliced is not None and isinstance(rule.source, Packed)
-    with full_precision(x.device):
-        found, is_covered = sliced_gradients(rule.sliced, rule.source, needs, grads)
-    if is_covered.all():
+    assert rule.solved is not None and isinstance(rule.source, Packed)
+    found, is_covered = rule.solved.gradients(rule.source, needs, grads)
+    if 0 not in is_covered.tobytes():
         return found
     rest = upload(torch.from_numpy(~is_covered), x.device).reshape(x.shape[:-1])
     rest = rest if usable is None else rest & usable
     if not rest.any():
         return found
-    others = _gradients(dataclasses.replace(rule, sliced=None), needs, grads, (rest, *saved[1:]))
-    return [own if own is None or other is None else own + other for own, other in zip(found, others)]
+    others = _gradients(dataclasses.replace(rule, solved=None), needs, grads, (rest, *saved[1:]))
+    return [own if other is None else other if own is None else own + other for own, other in zip(found, others)]
 
 
 def _host_gradients(
@@ -104,7 +104,7 @@ def _gradients(
     usable, certificate, x, y, *values = saved
     is_recorded = torch.is_grad_enabled()
     if not is_recorded and not has_active_transforms():
-        if rule.sliced is not None and rule.sliced.x.device == x.device:
+        if rule.solved is not None and rule.solved.is_on(x):
             return _batch_gradients(rule, needs, given, saved)
         if not x.is_cpu and belongs_on_host(rule.packed(values), rule.options):
             return _host_gradients(rule, needs, given, saved)
@@ -239,8 +239,8 @@ def attach(
     else:
         certificate, rule.is_trusted = outcome.verdict.certificate, outcome.is_exact
         rule.conditions, usable = outcome.conditions if outcome.is_exact else None, None
-        if isinstance(outcome.conditions, Sliced):
-            rule.conditions, rule.sliced = None, outcome.conditions
+        if isinstance(outcome.conditions, (Sliced, SmallSolution)):
+            rule.conditions, rule.solved = None, outcome.conditions
         if not outcome.is_exact:
             usable = outcome.verdict.has_solution()
     if packed is None:

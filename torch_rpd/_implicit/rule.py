@@ -22,6 +22,7 @@ from .._torch.linearised import Factoring
 from .._torch.newton import TensorConditions
 from .choice import Choice, choose_factor
 from .sliced import Sliced
+from .small import SmallSolution
 
 # Factorisations for a finish in backward, which begins at or near a solution.
 MOST_FACTORISATIONS = 20
@@ -35,7 +36,7 @@ class Rule:
     options: Options
     is_trusted: bool = False  # the solution is known to be accurate
     conditions: HostConditions | TensorConditions | None = None  # the finish's, if it has polished every item
-    sliced: Sliced | None = None  # of a batch that was finished by matrix products
+    solved: Sliced | SmallSolution | None = None  # of the items that matrix products or the active set kernel solved
     choice: Choice | None = None
     factoring: Factoring | None = None
     is_twice_differentiated: bool = False

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._formulas.pieces import Param
 from .._problem.packed import Packed
+from .._support.modes import full_precision
 from .._support.tensors import Shape, download, like, upload
 from .._torch.active_set import Conditions
 from .._torch.exactness import family_parts, nearest_place
@@ -38,6 +39,16 @@ class Sliced(NamedTuple):
     x: Tensor
     y: Tensor
     is_exact: np.ndarray
+
+    def is_on(self, tensor: Tensor) -> bool:
+        return self.x.device == tensor.device
+
+    def gradients(
+        self, packed: Packed, needs: Sequence[bool], grads: Sequence[Tensor | None]
+    ) -> tuple[list[Tensor | None], np.ndarray]:
+        """Those of `Packed.values`, and the mask of the items that they cover."""
+        with full_precision(self.x.device):
+            return _gradients(self, packed, needs, grads)
 
 
 def _norm(v: Tensor) -> Tensor:
@@ -115,10 +126,9 @@ def _of_matrix(matrix: Dense | Sparse, batch: Shape, left: Sequence[Tensor], rig
     return found.neg_()
 
 
-def sliced_gradients(
+def _gradients(
     own: Sliced, packed: Packed, needs: Sequence[bool], grads: Sequence[Tensor | None]
 ) -> tuple[list[Tensor | None], np.ndarray]:
-    """Those of `Packed.values`, and the mask of the items that they cover."""
     x_grad, y_grad = (None if g is None else g.reshape(-1, g.shape[-1]).double() for g in grads)
     x_grad = torch.zeros_like(own.x) if x_grad is None else x_grad
     (u, v, errors), (x, y), (A, Q) = _adjoint(own, x_grad, y_grad), (own.x, own.y), own.matrices[:2]

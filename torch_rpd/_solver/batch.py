@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._implicit.sliced import Sliced
+from .._implicit.small import SmallSolution
 from .._problem.options import Options
 from .._problem.packed import Packed
 from .._problem.problem import Saddle
@@ -35,7 +36,7 @@ class Attempt(NamedTuple):
     epochs: np.ndarray
     is_exact: np.ndarray
     certificate: Tensor | None = None
-    sliced: Sliced | None = None
+    solved: Sliced | SmallSolution | None = None
 
 
 def _equalities(saddle: Saddle) -> np.ndarray | None:

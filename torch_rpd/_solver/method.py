@@ -1,18 +1,21 @@
 """The choice of the method and of where it runs."""
 
 import enum
+import functools
 import math
 
 from .._cpu.factored.presolve import MOST_FACTOR_COST
-from .._formulas.pieces import Param
+from .._formulas.pieces import Param, Piece
 from .._problem.host import has_constraints, is_small
 from .._problem.options import Options
 from .._problem.packed import Packed, pack_problem
 from .._problem.problem import Saddle
 from .._rules.setup import SLOW_BY_ROWS
-from .._support.tensors import Start, count_items, shape_of
+from .._support.tensors import Start, count_items, is_number, shape_of
 from .._torch.backend import TorchBackend
 from .._torch.fits.backend import large_fit
+from ..operators._dense import Dense
+from ..operators._sparse import Sparse
 from .backend import Backend
 from .cpu import CpuBackend
 from .operator_form import head_start, stencil_run
@@ -27,10 +30,37 @@ _CALLS_COST, _FACTOR_COST = 4000.0, 2e-5
 # A round takes so long for each row and column of an item, for each entry of the rows without the equalities, and for
 # the cube of the active ones, which count as half.
 _ROUND_LINE_COST, _ENTRY_COST, _SLICE_COST = 0.1, 0.002, 5e-5
+# Up to this (m + n)·n·min(m, n), its work, an active set method takes less time than steps and their finish.
+_MOST_SMALL_WORK = 1e5
+# The curvature, bounds, kink and offset that make J the conjugate of bounds.
+_BOX = 0.0, -math.inf, math.inf, 0.0, 0.0
 # Fewer epochs are left to the steps that keep their best point.
 _FEWEST_EPOCHS = 100
 # The numbers in the dense matrices, over the batch; and their order, at which an eigenbasis takes seconds.
 _MOST_NUMBERS, _MOST_ORDER = 2**27, 4096
+
+
+@functools.lru_cache(maxsize=64)
+def _has_small_kinds(of_h: tuple[Piece, ...], of_J: tuple[Piece, ...]) -> bool:
+    return all([piece.is_family() for piece in of_h + of_J]) and all([piece.is_quadratic for piece in of_h])
+
+
+def suits_active_set(packed: Packed, options: Options) -> bool:
+    """Whether it is a small dense QP on the CPU, whose exact solution is wanted."""
+    A, (m, n), values = packed.A, packed.A.shape, packed.J.values
+    if not 0 < (m + n) * n * min(m, n) <= _MOST_SMALL_WORK or options.backend != "auto":
+        return False
+    if not (options.polish or (options.prefers_polish and options.polish is None)) or not options.ends_stalls:
+        return False
+    if type(A) is not Dense or not A.values.is_cpu or type(packed.Q) is Sparse or packed.shift is not None:
+        return False
+    if 0 in packed.batch or not _has_small_kinds(packed.h.pieces, packed.J.pieces):
+        return False
+    for first in range(0, len(values), Param.COUNT):
+        for value, number in zip(values[first + Param.CURVATURE :], _BOX):
+            if type(value) is not float or value != number:
+                return False
+    return packed.Q is not None or not is_number(packed.h.values[Param.CURVATURE], 0)
 
 
 def _product_costs(packed: Packed, count: int) -> int:

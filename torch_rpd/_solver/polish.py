@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._cpu.factored.cone_maps import CONES
 from .._cpu.newton.batch import HostConditions, plan_splitting
 from .._formulas.status import RUNNING
 from .._implicit.choice import Choice, choose_factor
@@ -25,7 +26,7 @@ class Polisher:
         self.conditions: HostConditions | TensorConditions | None = None
         is_required = bool(options.polish or options.prefers_polish)
         # Along a cone's boundary, a violation that is small beside the largest entry can still move the optimum far.
-        has_cones = bool(self.host and self.host.plan.groups) and any(["cone" in p.kernel for p in packed.J.pieces])
+        has_cones = bool(self.host and self.host.plan.groups) and any([p.kernel in CONES for p in packed.J.pieces])
         self._choose(is_rough=not (is_required or is_factored or has_cones))
         is_required = is_required or (has_cones and self.choice.cost < TRIVIAL_COST)
         if is_required := is_required and self.choice.is_affordable(packed, options.polish):

@@ -1,4 +1,4 @@
-"""From a lowered problem to its outcome: a batch by matrix products where that pays, and the rest item by item."""
+"""From a lowered problem to its outcome: by active sets or matrix products where they pay, else item by item."""
 
 import contextlib
 import time
@@ -18,8 +18,9 @@ from .._problem.solution import Outcome, Verdict
 from .._support.accelerators import allowing_waits
 from .._support.tensors import Start, flatten_batch, upload
 from .batch import Attempt, attempt_batch
-from .method import fewest_for_products
+from .method import fewest_for_products, suits_active_set
 from .settling import settle
+from .small import attempt_small
 from .stages import run_to_end
 
 Outcomes = tuple[Outcome, Outcome]
@@ -66,12 +67,15 @@ def _completed(saddle: Saddle, attempt: Attempt, index: Tensor | None, rest: Out
         parts = [whole.index_copy(0, index, part) for whole, part in zip(parts, others)]
     x, y, *verdict = [part.reshape(saddle.batch + part.shape[1:]) for part in parts]
     has_converged, is_all_exact = (True, True) if rest is None else (rest.has_converged, rest.is_exact)
-    return Outcome(x, y, Verdict(*verdict), has_converged, attempt.sliced, is_all_exact)
+    return Outcome(x, y, Verdict(*verdict), has_converged, attempt.solved, is_all_exact)
 
 
-def _by_products(saddle: Saddle, packed: Packed, start: Start, options: Options, seed: int, fewest: int) -> Outcomes:
+def _attempted(saddle: Saddle, packed: Packed, start: Start, options: Options, seed: int, fewest: int) -> Outcomes:
+    """With `fewest` 0, by the active set kernel."""
     began, has_nan = time.monotonic(), saddle.nan_items()
-    attempt = attempt_batch(packed, start, options, fewest)
+    attempt = attempt_batch(packed, start, options, fewest) if fewest else attempt_small(packed, options)
+    if isinstance(attempt, Outcome):
+        return attempt, attempt
     options = options._replace(max_time=options.max_time - (time.monotonic() - began))
     if attempt is None:
         return _by_items(saddle, packed, start, options, seed, None, False)
@@ -84,8 +88,10 @@ def _by_products(saddle: Saddle, packed: Packed, start: Start, options: Options,
     rest = packed.flattened().of_items(index)
     masks = () if has_nan is None else (("", flatten_batch(has_nan, saddle.batch, 0).index_select(0, index)),)
     x, y = (v.index_select(0, index).to(saddle.dtype).nan_to_num(0.0, 0.0, 0.0) for v in attempt[:2])
-    options = options._replace(is_warm=True, is_hint=True, max_epochs=options.max_epochs - attempt.epochs.max())
-    outcomes = _by_items(rest.saddle()._replace(has_nan=masks), rest, (x, y), options, seed, None, False)
+    options = options._replace(max_epochs=options.max_epochs - attempt.epochs.max())
+    if fewest:
+        start, options = (x, y), options._replace(is_warm=True, is_hint=True)
+    outcomes = _by_items(rest.saddle()._replace(has_nan=masks), rest, start, options, seed, None, False)
     return _both(outcomes, lambda outcome: _completed(saddle, attempt, index, outcome))
 
 
@@ -100,6 +106,9 @@ def solve_lowered(
 ) -> Outcomes:
     """The outcome, and the one that `settle` makes of it. `watch` and `is_watched` are as for `run_to_end`."""
     with _ON_CPU if saddle.prototype.is_cpu else allowing_waits():
-        if packed is not None and watch is None and (fewest := fewest_for_products(packed, options)):
-            return _by_products(saddle, packed, start, options, seed, fewest)
+        if packed is not None and watch is None:
+            if start is None and not saddle.has_nan and suits_active_set(packed, options):
+                return _attempted(saddle, packed, start, options, seed, 0)
+            if fewest := fewest_for_products(packed, options):
+                return _attempted(saddle, packed, start, options, seed, fewest)
         return _by_items(saddle, packed, start, options, seed, watch, is_watched)

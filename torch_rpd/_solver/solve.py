@@ -110,7 +110,7 @@ def run_solver(
         is_warm |= spent > 0 and schedule._metric == "factored"
     has_gradient = wants_gradient(saddle, packed)
     is_fit = has_gradient and not is_opaque and is_large_fit(saddle, options)
-    flags = has_gradient and not is_fit, is_warm, is_warm, ends_stalls
+    flags = has_gradient and not is_fit, is_warm, is_warm, ends_stalls, options.prefers_factor
     options = Options(tol, backend, float(epochs - spent), *options[3:7], *flags)
     seed: Any = draw_seed(generator, False) if generator is not None or is_opaque or spent else 0
     with full_precision(saddle.prototype.device):

@@ -9,17 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._formulas.certificate import rounding_level
+from .._formulas.certificate import exact_fields
 from .._formulas.elementwise import INF
+from .._formulas.limits import EXACT
 from .._support.tensors import Value, is_number, like
 from ..functions._terms import Family, Term
 from ..functions._terms.combined import concatenate
 from .factored import Matrices, is_box, times
-
-# The largest relative residual of a point that counts as exact.
-_EXACT = 1e-12
-# A point near 0 counts as this share of the size that the other side's numbers give it.
-_LEAST_SIZE = 1e-3
 
 
 def family_parts(term: Term, size: int) -> list[tuple[Family, slice]]:
@@ -115,15 +111,9 @@ def verify(
     x_size, force_size = _norm(x * norms[0]) / norms[0].square().mean(-1).sqrt(), _norm(force.div_(norms[0]))
     pull_size = _norm(x * (curvature / norms[0])) + _norm(of_h / norms[0])
     stiffness = (curvature / norms[0]).mean(-1)
-    least = torch.where(stiffness > 0, _LEAST_SIZE * force_size / stiffness, 0.0)
-    tiny = torch.finfo(x.dtype).tiny
-    primal = _norm(y_miss.div_(norms[1])) / x_size.maximum(least * _LEAST_SIZE).clamp(min=tiny)
-    dual = _norm(x_miss.div_(norms[0])) / (force_size + pull_size).clamp(min=tiny)
-    # As in the general certificate, an objective counts as 0 if rounding x can change it by as much.
-    negligible = rounding_level(torch.finfo(x.dtype).eps) * x_size * (force_size + pull_size) * norms[0].mean(-1)
-    is_zero, size = (objective.abs() <= negligible) & (gap <= negligible), objective.abs().clamp(min=tiny)
-    errors = torch.stack([torch.where(is_zero, 0.0, gap / size), primal, dual], -1)
-    is_exact = (errors <= tol).all(-1) & (primal.maximum(dual) <= _EXACT) & objective.isfinite()
-    return Verified(
-        torch.cat([torch.stack([objective, objective - gap, gap], -1), errors.clamp(min=eps / 4)], -1), is_exact
-    )
+    pull, unit = torch.where(stiffness > 0, force_size / stiffness, 0.0), norms[0].mean(-1)
+    residuals = _norm(y_miss.div_(norms[1])), unit * _norm(x_miss.div_(norms[0]))
+    fields = torch.stack(exact_fields(objective, gap, *residuals, x_size, unit * (force_size + pull_size), pull), -1)
+    is_exact = (fields[:, 3:].clamp(min=eps / 4) <= tol).all(-1) & (fields[:, 4:] <= EXACT).all(-1)
+    fields[:, 3:].clamp_(min=eps / 4)
+    return Verified(fields, is_exact & objective.isfinite())

@@ -110,6 +110,8 @@ class Layer(torch.nn.Module):
         if self.tol is not None:
             epochs, seconds = self.max_epochs or math.inf, self.max_time or math.inf
             options = Options(self.tol, "auto", epochs, seconds, polish=self.polish, prefers_polish=True)
+            if self.elastic:  # priced equalities are as slow by rows as hard ones, but nothing marks them
+                options = options._replace(prefers_factor=True)
             return run_solver(problem, options, start, generator, self.schedule)
         assert self.unrolled is not None
         solution = self.unrolled(problem, start=start, generator=generator)

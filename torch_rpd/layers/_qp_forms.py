@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,7 +56,7 @@ def diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> Form | 
         return None
     values = to_numpy(Q.values)
     entries = values.diagonal(0, -2, -1) if isinstance(Q, Dense) else to_numpy(Q.diagonal())
-    if np.count_nonzero(values != 0) != np.count_nonzero(entries):
+    if (values != 0).tobytes().count(1) != (entries != 0).tobytes().count(1):
         return None
     first = float(entries.item(0))
     if first >= 0 and 0 not in (entries == first).tobytes():
