@@ -31,7 +31,8 @@ _CALLS_COST, _FACTOR_COST = 4000.0, 2e-5
 # the cube of the active ones, which count as half.
 _ROUND_LINE_COST, _ENTRY_COST, _SLICE_COST = 0.1, 0.002, 5e-5
 # Up to this (m + n)·n·min(m, n), its work, an active set method takes less time than steps and their finish.
-_MOST_SMALL_WORK = 1e5
+# Over a batch, the second is about what the calls of the matrix products cost.
+_MOST_SMALL_WORK, _MOST_SMALL_BATCH = 1e5, 1e7
 # The curvature, bounds, kink and offset that make J the conjugate of bounds.
 _BOX = 0.0, -math.inf, math.inf, 0.0, 0.0
 # Fewer epochs are left to the steps that keep their best point.
@@ -48,7 +49,7 @@ def _has_small_kinds(of_h: tuple[Piece, ...], of_J: tuple[Piece, ...]) -> bool:
 def suits_active_set(packed: Packed, options: Options) -> bool:
     """Whether it is a small dense QP on the CPU, whose exact solution is wanted."""
     A, (m, n), values = packed.A, packed.A.shape, packed.J.values
-    if not 0 < (m + n) * n * min(m, n) <= _MOST_SMALL_WORK or options.backend != "auto":
+    if not 0 < (work := (m + n) * n * min(m, n)) <= _MOST_SMALL_WORK or options.backend != "auto":
         return False
     if not (options.polish or (options.prefers_polish and options.polish is None)) or not options.ends_stalls:
         return False
@@ -60,6 +61,8 @@ def suits_active_set(packed: Packed, options: Options) -> bool:
         for value, number in zip(values[first + Param.CURVATURE :], _BOX):
             if type(value) is not float or value != number:
                 return False
+    if work * math.prod(packed.batch) > _MOST_SMALL_BATCH and fewest_for_products(packed, options):
+        return False
     return packed.Q is not None or not is_number(packed.h.values[Param.CURVATURE], 0)
 
 
