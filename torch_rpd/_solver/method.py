@@ -22,7 +22,7 @@ from .operator_form import head_start, stencil_run
 from .polish import Polisher
 from .run import Run
 
-# Measured in microseconds, forward and backward. The kernels take so long for an item, for each of its rows and columns,
+# Measured in microseconds, forward and backward. The kernels take so long for an item, for each row and column of it,
 # and for each nonzero of A: by rows, and with a factor.
 _ITEM_COST, _LINE_COST, _NONZERO_COSTS = 12.0, 0.15, (0.003, 0.03)
 # Matrix products take so long for the torch calls of a round, and for the factor over the cube of the rows and columns.
