@@ -7,6 +7,7 @@ import torch
 from standin_device import StandIn
 from torch.testing import assert_close
 
+from torch_rpd import AccuracyWarning
 from torch_rpd.layers import ProjectionLayer, QPLayer
 
 RANDOM = np.random.default_rng(0)
@@ -37,3 +38,11 @@ def test_arrays_follow_the_vectors_onto_the_device(call, kind, options):
     else:
         expected = call(kind, c := C.clone().requires_grad_(), H, B, **options)
         assert_close((x.host, found.host), (expected, *torch.autograd.grad(expected, c, C)), rtol=1e-5, atol=1e-5)
+
+
+def test_an_item_with_nan_leaves_the_gradient_of_a_shared_q_to_the_others():
+    q, matrix = C.index_fill(0, torch.tensor(0), torch.nan), torch.tensor(Q, requires_grad=True)
+    with StandIn() as device, pytest.warns(AccuracyWarning, match="NaN"):
+        x = QPLayer()(own := device.put(matrix.detach(), grad=True), device.put(q), G, device.put(H))
+        (found,) = torch.autograd.grad(x[1:].sum(), own)
+    assert_close(found.host, *torch.autograd.grad(QPLayer()(matrix, C[1:], G, H).sum(), matrix))

@@ -80,3 +80,20 @@ def test_the_objective_keeps_its_gradient_under_vmap(build, arguments):
         return build().solution(*arguments(v)).objective.sum()
 
     assert_close(torch.func.grad(lambda v: torch.vmap(objective)(v).sum())(V), torch.func.grad(objective)(V))
+
+
+KINDS_OF_QP_LAYER = {
+    "exact": {},
+    "unrolled": {"epochs": 2},
+    "factored": {"epochs": 2, "metric": "factored"},
+    "semidefinite": {"semidefinite": True, "polish": False},
+}
+
+
+@pytest.mark.parametrize("options", KINDS_OF_QP_LAYER.values(), ids=KINDS_OF_QP_LAYER)
+@pytest.mark.parametrize(("n", "rank"), [(8, 80), (26, 80), (8, 5)], ids=["small", "large", "singular"])
+def test_an_exact_solution_starts_a_qp_layer_that_has_other_variables(options, n, rank):
+    arguments = M[:rank, :n].T @ M[:rank, :n] / 20, V[:, :n], M[:, :n], M[:, 0].abs()
+    kept = QPLayer().solution(*arguments)
+    found = QPLayer(**options).solution(arguments[0], V[1:3, :n], *arguments[2:], start=kept[1:3])
+    assert_close(found.x, kept.x[1:3], rtol=0, atol=1e-6)

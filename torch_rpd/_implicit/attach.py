@@ -18,7 +18,7 @@ from .._problem.packed import STRUCTURE_SCHEMA, Packed, Structure, pack_with_qua
 from .._problem.problem import Saddle
 from .._problem.solution import Outcome
 from .._support.accelerators import allowing_waits
-from .._support.internals import has_active_transforms, plain_apply
+from .._support.internals import has_active_transforms, is_legacy_batched, plain_apply
 from .._support.modes import full_precision, is_forward_mode, is_transformed, outside_the_graph, recording
 from .._support.tensors import as_rows, to_numpy, upload
 from .._torch.linearised import Point, fixed_point_map
@@ -142,6 +142,11 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple:
+        if any([grad is not None and is_legacy_batched(grad) for grad in grads]):
+            raise RuntimeError(
+                "an implicit gradient cannot take is_grads_batched=True, which jacobian(vectorize=True) uses; "
+                "leave that out, or use torch.func.jacrev"
+            )
         rule, arguments, places = ctx.call
         saved, needs = arguments.copy(), [False] * (len(arguments) - 4)
         for k, tensor, need in zip(places, ctx.saved_tensors, ctx.needs_input_grad[1:]):

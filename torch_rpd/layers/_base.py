@@ -158,8 +158,18 @@ def warn_of(failed: Tensor, what: str, cure: str) -> None:
 class Restated(Solution):
     """The solution of a problem that was solved in other variables. Its certificate is that of the inner one."""
 
-    def __init__(self, inner: Solution, x: Tensor, y: Tensor, objective: Callable[[], Tensor] | None = None) -> None:
-        self.x, self.y, self._inner, self._objective = x, y, inner, objective
+    # The `Form.kind` of a QP, which tells whether the inner point can start another form.
+    _kind: str | None = None
+
+    def __init__(
+        self,
+        inner: Solution,
+        x: Tensor,
+        y: Tensor,
+        objective: Callable[[], Tensor] | None = None,
+        kind: str | None = None,
+    ) -> None:
+        self.x, self.y, self._inner, self._objective, self._kind = x, y, inner, objective, kind
 
     def __getstate__(self) -> dict[str, Any]:
         objective = None if self._objective is None else functools.partial(torch.clone, self.objective.detach())
@@ -172,7 +182,7 @@ class Restated(Solution):
         batch = self._batch()
         items = items_at(index, batch, self.x.device)
         x, y = take_items(self.x, batch, items), take_items(self.y, batch, items)
-        return Restated(self._inner[index], x, y, lambda: take_items(self.objective, batch, items))
+        return Restated(self._inner[index], x, y, lambda: take_items(self.objective, batch, items), self._kind)
 
     @property
     def objective(self) -> Tensor:

@@ -116,8 +116,14 @@ def solve_triangular(rows: Tensor, triangle: Tensor, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(triangle, rows, upper=upper, left=False)
 
 
-def mapped(change: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
-    """change(u), where an item that is NaN stays so without reaching the gradient of a shared tensor."""
-    if not is_readable(u) or not u.isnan().any():
+def mapped(change: Callable[[Tensor], Tensor], u: Tensor, has_solution: Tensor | None = None) -> Tensor:
+    """change(u), where an item without a solution gives no gradient to the tensors of `change`.
+
+    By default those are the items that are NaN, if u can be read.
+    """
+    if has_solution is None and is_readable(u):
+        has_solution = ~u.isnan().any(-1)
+    if has_solution is None or (is_readable(has_solution) and has_solution.all()):
         return change(u)
-    return torch.where(u.isnan().any(-1, keepdim=True), torch.nan, change(u.nan_to_num()))
+    mask = has_solution.unsqueeze(-1)
+    return torch.where(mask, change(torch.where(mask, u, 0.0)), change(u.detach()).detach())

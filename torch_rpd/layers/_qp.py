@@ -21,6 +21,7 @@ from ._equalities import run_unrolled
 from ._factors import mapped
 from ._inputs import Inputs, is_sparse, promoted_dtype
 from ._qp_forms import (
+    Form,
     diagonal_form,
     direct_form,
     factored_form,
@@ -146,6 +147,8 @@ class QPLayer(Layer):
                 )
             f = row_function(constraints, q, self.elastic, form.rows.shape[0] - m)
             problem = inputs.problem(form.rows, f, form.h)
+            if isinstance(start, Restated) and self._restates(start._kind, form, Q, rows):
+                start = start.x.detach().nan_to_num(0.0, 0.0, 0.0), start.y.detach().nan_to_num(0.0, 0.0, 0.0)
             if isinstance(start, (tuple, list)):
                 start = restated_start(form, start, m, q)
             if self.tol:
@@ -161,9 +164,21 @@ class QPLayer(Layer):
                 )
             if not self.tol and m == form.rows.shape[0]:
                 self._check_feasible(inner)
-            x = inner.x if form.to_x is None else mapped(form.to_x, inner.x)
+            x = inner.x
+            if form.to_x is not None:
+                verdict = inner._verdict if self.tol and (Q.values.requires_grad or not _is_eager()) else None
+                x = mapped(form.to_x, x, None if verdict is None else verdict.has_solution())
             y = inner.y if m == form.rows.shape[0] else inner.y[..., :m]
             if self.smoothing:
                 plain = inputs.problem(rows, row_function(constraints, q, self.elastic), plain_objective(form, Q, q))
                 x, y = smoothed(plain, Restated(inner, x, y), self.smoothing)
-        return Restated(inner, as_dtype(x, dtype), as_dtype(y, dtype))
+        return Restated(inner, as_dtype(x, dtype), as_dtype(y, dtype), kind=form.kind())
+
+    def _restates(self, kind: str | None, form: Form, Q: Dense | Sparse, rows: Dense | Sparse) -> bool:
+        """Whether a start that was solved in a form of this kind is taken by its x and y, not by its inner point."""
+        if kind is None or kind == form.kind():
+            return False
+        if self.tol is not None or self._is_factored() or "rows" in (kind, form.kind()):
+            return True
+        # Networks were trained through steps that took the x of a diagonal or sparse QP for Lᵀx.
+        return kind == "matrix" and not (has_zeros_to_use(Q) or has_zeros_to_use(rows))

@@ -49,6 +49,12 @@ class Form(NamedTuple):
     q: Tensor | float = 0.0
     from_x: Callable[[Tensor], Tensor] | None = None
 
+    def kind(self) -> str:
+        """Where Q is: in h as a "diagonal" or a "matrix", in the "variables", or in the "rows"."""
+        if self.to_x is not None:
+            return "variables"
+        return "diagonal" if type(self.h) is DiagonalQuadratic else "matrix" if type(self.h) is Quadratic else "rows"
+
 
 def diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> Form | None:
     """For a constant, diagonal Q, which needs no factorisation and leaves sparse rows sparse."""
