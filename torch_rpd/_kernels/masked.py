@@ -10,6 +10,7 @@ from .._support.state import State
 from ..functions._terms import Term
 from ..operators import Operator
 from ..operators._dense import Dense
+from ..operators._stack import repeats_of
 from .sweeps import blocks_drawn
 
 if TYPE_CHECKING:
@@ -45,9 +46,15 @@ def iterate(
     owners, order = block_of_rows(blocks, x.device), steps.order[span.start : span.stop]
     order = order.to(x.device) if steps.sets is None else blocks_drawn(steps.sets, order)
     images, size = torch.full_like(y.detach(), torch.nan), max([size for size, _ in blocks.runs])
+    draws = None
+    if steps.sets is None and any([not size for size, _ in blocks.runs]):
+        order, draws = torch.tensor(repeats_of(blocks), device=x.device)[order].unbind(-1)
     for s in span:
         tau, eta, q = steps.table[..., (steps.offset + s) // steps.steps_per_row, :].split(1, -1)
         block, part, rows = order[..., s - span.start, None], A, None
+        if draws is not None:
+            share = 1 / draws[s - span.start].to(x.dtype)
+            x_bar, tau = torch.lerp(x, x_bar, share), tau * share
         if isinstance(A, Dense) and steps.sets is not None:
             part, rows = _rows_drawn(A, owners, size, block)
         image, is_drawn = part.forward(x_bar), owners == block

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._formulas.blocks import Blocks
 from .._support.checks import join_batches
-from .._support.tensors import Shape, count_items, from_numpy
+from .._support.modes import plain_tensors
+from .._support.tensors import Shape, count_items
 from ._algebra import Scaled
 from ._base import Operator, Products, widest_first
 from ._convert import as_finite_operator
@@ -125,22 +125,24 @@ class _PreparedStack(Stack):
     def _norms_by_row(self) -> Tensor:
         return joined([v.unsqueeze(-1).expand(*v.shape, rows) for v, rows in zip(self._norms, self._rows)], 1)
 
-    def _touched(self, blocks: Blocks) -> tuple[np.ndarray, np.ndarray]:
-        """Block i has rows of the parts first[i]..stop[i]."""
-        edges, ends = blocks.edges(), np.cumsum(self._rows)
-        return np.searchsorted(ends, edges[:-1], "right"), np.searchsorted(ends, edges[1:], "left") + 1
+    def _touched(self, blocks: Blocks) -> tuple[Tensor, Tensor]:
+        """Block i has rows of the parts first[i]..stop[i]. In torch, which the compiler can trace."""
+        edges, ends = (torch.tensor(sizes, device="cpu").cumsum(0) for sizes in ([0, *blocks.sizes()], self._rows))
+        return torch.searchsorted(ends, edges[:-1], right=True), torch.searchsorted(ends, edges[1:]) + 1
 
     def _block_norms(self, blocks: Blocks, prototype: Tensor) -> Tensor:
         # Each of the k parts in a block gets a k-th of its norm, so a part's steps do not depend on another's scale.
         if blocks.number == 1:
             return len(self._parts) * self._norms_by_row()
-        first, stop = self._touched(blocks)
-        return from_numpy(np.repeat(stop - first, blocks.sizes())).to(prototype) * self._norms_by_row()
+        (first, stop), sizes = self._touched(blocks), torch.tensor(blocks.sizes(), device="cpu")
+        counts = (stop - first).repeat_interleave(sizes, output_size=self.shape[0])
+        return counts.to(prototype) * self._norms_by_row()
 
     def _split(self, blocks: Blocks) -> Callable[[int], Products]:
         if blocks.number == 1:
             return super()._split(blocks)
-        edges, (first, stop) = blocks.edges().tolist(), self._touched(blocks)
+        with plain_tensors():
+            edges, (first, stop) = blocks.edges().tolist(), [v.tolist() for v in self._touched(blocks)]
 
         def products(i: int) -> Products:
             if stop[i] - first[i] == 1 and edges[i + 1] - edges[i] == self._rows[first[i]]:
