@@ -165,6 +165,14 @@ def checked_shape(name: str, shape: Any) -> tuple[int, int]:
     return check_count(f"{name}'s rows", shape[0], least=0), check_count(f"{name}'s columns", shape[1])
 
 
+def check_length(A: Operator, v: Tensor, transposed: bool) -> None:
+    if v.dim() == 0 or v.shape[-1] != A.shape[not transposed]:
+        raise ValueError(
+            f"{type(A).__name__}'s {'adjoint' if transposed else 'forward'} takes vectors "
+            f"(..., {A.shape[not transposed]}), got shape {tuple(v.shape)}; flatten each item, as in image.flatten(-2)"
+        )
+
+
 def check_products(A: Operator, prototype: Tensor, is_exact: bool) -> None:
     name = type(A).__name__
     shape = (*A.batch_shape, *checked_shape(name, getattr(A, "shape", None)))

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from .._support.checks import as_tensor, check_choice, screen
 from .._support.tensors import compute_dtype, count_items, divide
-from ._base import Operator, checked_norm
+from ._base import Operator, check_length, checked_norm
 from ._dense import squared_norm_bound
 from ._grids import checked_size
 from ._sparse import Sparse
@@ -92,6 +92,10 @@ class Convolution(Operator):
         return spectrum.conj().resolve_conj(), spectrum.transpose(axes[0] - 1, axes[0] - 2)
 
     def _by_transforms(self, v: Tensor, transposed: bool) -> Tensor:
+        if v.is_complex():
+            return torch.complex(self._by_transforms(v.real, transposed), self._by_transforms(v.imag, transposed))
+        if not v.is_floating_point():
+            return self._by_transforms(v.double(), transposed).round().to(v.dtype)
         axes, periods, wide = list(range(-len(self._size), 0)), self._periods(), v.to(compute_dtype(v.dtype))
         if not v.numel():
             return v[..., :1].expand(*v.shape[:-1], self.shape[transposed])
@@ -100,12 +104,19 @@ class Convolution(Operator):
         grid = torch.fft.irfftn(terms.sum(axes[0] - 1) if inputs > 1 else terms.squeeze(axes[0] - 1), periods, axes)
         return grid[(..., *[slice(n) for n in self._size])].flatten(axes[0] - 1).to(v.dtype)
 
+    def _checked(self, v: Tensor, transposed: bool) -> Tensor:
+        """The kernel takes the dtype of the signal, so a signal of integers would round it."""
+        check_length(self, v, transposed)
+        return v if v.is_floating_point() or v.is_complex() else v.to(torch.result_type(v, self._kernel))
+
     def forward(self, x: Tensor) -> Tensor:
+        x = self._checked(x, False)
         if not self._is_direct():
             return self._by_transforms(x, False)
         return self._correlate(x, self._filters(x), [(k - 1) // 2 for k in self._window])
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y = self._checked(y, True)
         if not self._is_direct():
             return self._by_transforms(y, True)
         mirrored = self._filters(y).transpose(0, 1).flip(list(range(2, 2 + len(self._size))))

@@ -40,6 +40,7 @@ class Fourier(Operator):
                 f"Fourier takes real vectors of {self.shape[0]} entries, got {v.dtype} of shape {tuple(v.shape)}; "
                 f"for a complex grid z, give torch.view_as_real(z).flatten({-1 - len(self._size)})"
             )
+        v = v if v.is_floating_point() else v.to(torch.get_default_dtype())
         return v.unflatten(-1, (*self._size, 2))
 
     def _masked(self, pairs: Tensor) -> Tensor:

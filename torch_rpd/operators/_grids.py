@@ -13,7 +13,7 @@ from .._formulas.blocks import Blocks
 from .._support.checks import check_count
 from .._support.modes import plain_tensors
 from .._support.tensors import Shape, count_items, is_readable, like
-from ._base import Operator
+from ._base import Operator, check_length
 from ._derivative import by_adjoint
 from ._sparse import Sparse
 
@@ -46,12 +46,14 @@ class FiniteDifferences(Operator):
         self.shape = (len(self._size) * count_items(self._size), count_items(self._size))
 
     def forward(self, x: Tensor) -> Tensor:
+        check_length(self, x, False)
         if is_readable(x) and x.numel() > _FEW_POINTS:
             return by_adjoint(x, self._differences, self._sums)
         grid, axes = x.unflatten(-1, self._size), len(self._size)
         return torch.stack([_pad(grid.diff(dim=axis), axis, 0, 1) for axis in range(-axes, 0)], -1).flatten(-axes - 1)
 
     def adjoint(self, y: Tensor) -> Tensor:
+        check_length(self, y, True)
         if is_readable(y) and y.numel() > _FEW_POINTS:
             return by_adjoint(y, self._sums, self._differences)
         axes = len(self._size)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._formulas.blocks import Blocks
 from .._support.checks import check_count
-from ._base import Operator, Products
+from ._base import Operator, Products, check_length
 from ._convert import as_finite_operator
 from ._dense import Dense
 from ._patterns import with_all_entries
@@ -34,10 +34,15 @@ class MatrixProduct(Operator):
         self.batch_shape = matrix.batch_shape
 
     def _times(self, v: Tensor, transposed: bool) -> Tensor:
+        check_length(self, v, transposed)
+        if v.is_complex():
+            return torch.complex(self._times(v.real, transposed), self._times(v.imag, transposed))
+        v = v if v.is_floating_point() else v.to(torch.result_type(self.X.values, 1.0))
         X, factor = self.X, v.unflatten(-1, (self.X.shape[not transposed], self.columns))
         if isinstance(X, Sparse):
             return X._product(factor.mT, transposed).mT.flatten(-2)
-        return ((X.values.mT if transposed else X.values) @ factor.to(X.values.dtype)).to(v.dtype).flatten(-2)
+        values = X.values if X.values.is_floating_point() else X.values.to(v.dtype)
+        return ((values.mT if transposed else values) @ factor.to(values.dtype)).to(v.dtype).flatten(-2)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._times(x, False)
