@@ -37,7 +37,7 @@ def suits_stencils(saddle: Saddle, options: Options) -> bool:
         return False
     own = J.outline()
     return _is_finite(own.left, own.right) and (
-        _is_finite(own.lower, own.upper) or (as_numbers(own.curvature) > 0).all()
+        _is_finite(own.lower, own.upper) or bool((as_numbers(own.curvature) > 0).all())
     )
 
 
@@ -112,7 +112,7 @@ class StencilBackend:
         self.y[...] = self.host.field(saddle.J.project(start[1].double()), self.grid.axes)
         self._certify(items := np.arange(len(cold)))
         gap, cold_gap = (Certificate(*table.T).gap for table in (self.certificates, cold))
-        is_kept, balance = gap < cold_gap, self.controls["balance"]
+        is_kept, balance = np.less(gap, cold_gap), self.controls["balance"]
         gain = np.divide(cold_gap, np.maximum(gap, math.ulp(1.0) * cold_gap), np.ones(len(cold)), where=is_kept)
         balance["value"] = np.minimum(FIRST_BALANCE * gain ** (1 / ORDER), balance["most"])
         if not is_kept.all():
