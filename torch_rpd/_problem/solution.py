@@ -90,6 +90,16 @@ class Solution:
         dtype = self._saddle.dtype
         return self.x.to(dtype), self.y.to(dtype)
 
+    def _without_nan(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """An item that holds NaN is 0 here, or it would reach the gradients of the tensors that the batch shares."""
+        if (has_nan := self._saddle.nan_items()) is None:
+            return x, y
+        return x.masked_fill(has_nan.unsqueeze(-1), 0.0), y.masked_fill(has_nan.unsqueeze(-1), 0.0)
+
+    def _with_nan(self, figure: Tensor) -> Tensor:
+        has_nan = self._saddle.nan_items()
+        return figure if has_nan is None else torch.where(has_nan, torch.nan, figure)
+
     def __getstate__(self) -> dict[str, Any]:
         # Copied tensors count their versions afresh, so only whether they had changed can carry over.
         has_changed = self._versions not in ([], _versions(self._saddle.tensors()))
@@ -106,7 +116,8 @@ class Solution:
             self._known = Certificate(*self._verdict.certificate.unbind(-1))
         if self._known is None:
             with torch.set_grad_enabled(self._differentiable), full_precision(self.x.device):
-                self._known = certify(self._saddle, *self._point())
+                found = certify(self._saddle, *self._without_nan(*self._point()))
+                self._known = Certificate(*[self._with_nan(v) for v in found])
         return self._known
 
     def _is_attached(self) -> bool:
@@ -120,12 +131,12 @@ class Solution:
             return self._certificate().objective.to(self.x.dtype)
         with torch.enable_grad(), full_precision(self.x.device):
             assert self._verdict is not None
-            value = slope = primal_objective(self._saddle, *self._point())
+            value = slope = primal_objective(self._saddle, *self._without_nan(*self._point()))
             # At a coarse point, rows on a kink would lend the gradient the slope of whichever side they fell on.
             if self._exact is not None:
                 slope = primal_objective(self._saddle, *self._exact)
             change = torch.where(self._verdict.has_solution() & slope.isfinite(), slope - slope.detach(), 0.0)
-            return (value.detach() + change).to(self.x.dtype)
+            return self._with_nan(value.detach() + change).to(self.x.dtype)
 
     @property
     def gap(self) -> Tensor:

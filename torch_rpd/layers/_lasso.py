@@ -53,6 +53,8 @@ class LassoLayer(Layer):
         x = dual.y
 
         def objective() -> Tensor:
-            return SquaredL2(center=b)(A._prepared(dual._saddle.prototype).forward(x)) + (weight * x.abs()).sum(-1)
+            own = x.nan_to_num() if dual._saddle.has_nan else x
+            loss = SquaredL2(center=b)(A._prepared(dual._saddle.prototype).forward(own))
+            return dual._with_nan(loss + (weight * own.abs()).sum(-1))
 
         return Restated(dual, x, -dual.x, objective)

@@ -162,4 +162,9 @@ def following(inner: Solution, change: Tensor, shifted: Callable[[Tensor], Probl
     for _ in range(2):
         saddle = shifted(shift(x))._lower()
         x, y = attach(saddle, pack_problem(saddle), Outcome(x.detach(), y.detach(), verdict), options)
-    return Restated(inner, x, y, lambda: inner.objective + (inner.x.nan_to_num() * shift(x)).sum(-1) / 2)
+
+    def objective() -> Tensor:
+        solved = torch.where(verdict.has_solution().unsqueeze(-1), inner.x, 0.0)
+        return inner.objective + (solved * shift(x)).sum(-1) / 2
+
+    return Restated(inner, x, y, objective)
