@@ -91,9 +91,10 @@ KINDS_OF_QP_LAYER = {
 
 
 @pytest.mark.parametrize("options", KINDS_OF_QP_LAYER.values(), ids=KINDS_OF_QP_LAYER)
-@pytest.mark.parametrize(("n", "rank"), [(8, 80), (26, 80), (8, 5)], ids=["small", "large", "singular"])
+@pytest.mark.parametrize(("n", "rank"), [(8, 80), (26, 80), (8, 5), (8, 0)], ids=["small", "large", "low", "diagonal"])
 def test_an_exact_solution_starts_a_qp_layer_that_has_other_variables(options, n, rank):
-    arguments = M[:rank, :n].T @ M[:rank, :n] / 20, V[:, :n], M[:, :n], M[:, 0].abs()
+    Q = M[:rank, :n].T @ M[:rank, :n] / 20 if rank else H[:n].diag()
+    arguments = Q, V[:, :n], M[:, :n], M[:, 0].abs()
     kept = QPLayer().solution(*arguments)
-    found = QPLayer(**options).solution(arguments[0], V[1:3, :n], *arguments[2:], start=kept[1:3])
+    found = QPLayer(**options).solution(Q, V[1:3, :n], *arguments[2:], start=kept[1:3])
     assert_close(found.x, kept.x[1:3], rtol=0, atol=1e-6)

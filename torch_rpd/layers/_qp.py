@@ -180,5 +180,5 @@ class QPLayer(Layer):
             return False
         if self.tol is not None or self._is_factored() or "rows" in (kind, form.kind()):
             return True
-        # Networks were trained through steps that took the x of a diagonal or sparse QP for Lᵀx.
-        return kind == "matrix" and not (has_zeros_to_use(Q) or has_zeros_to_use(rows))
+        # Networks were trained through steps that took x for Lᵀx if Q is a scalar or the QP is sparse.
+        return not (kind == "scalar" or has_zeros_to_use(rows) or (kind == "matrix" and has_zeros_to_use(Q)))

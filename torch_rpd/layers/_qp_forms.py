@@ -48,9 +48,12 @@ class Form(NamedTuple):
     change: Tensor | None = None
     q: Tensor | float = 0.0
     from_x: Callable[[Tensor], Tensor] | None = None
+    is_scalar: bool = False
 
     def kind(self) -> str:
-        """Where Q is: in h as a "diagonal" or a "matrix", in the "variables", or in the "rows"."""
+        """Where Q is: in h as a "scalar", a "diagonal" or a "matrix"; in the "variables"; or in the "rows"."""
+        if self.is_scalar:
+            return "scalar"
         if self.to_x is not None:
             return "variables"
         return "diagonal" if type(self.h) is DiagonalQuadratic else "matrix" if type(self.h) is Quadratic else "rows"
@@ -66,7 +69,7 @@ def diagonal_form(Q: Dense | Sparse, q: Tensor, rows: Dense | Sparse) -> Form | 
         return None
     first = float(entries.item(0))
     if first >= 0 and 0 not in (entries == first).tobytes():
-        return Form(rows, DiagonalQuadratic._of_checked(diagonal=first, q=q))
+        return Form(rows, DiagonalQuadratic._of_checked(diagonal=first, q=q), is_scalar=True)
     if entries.min() < 0:
         return None
     return Form(rows, DiagonalQuadratic._of_checked(diagonal=as_dtype(Q.diagonal(), q.dtype), q=q))
