@@ -53,7 +53,7 @@ def check_directional_derivatives(layer, data, reference, directions):
     for k, direction in enumerate(directions):
         ends = [reference(*data[:k], data[k] + step * direction, *data[k + 1 :]) for step in (1e-6, -1e-6)]
         expected = weights @ (ends[0] - ends[1]) / 2e-6
-        assert (found[k].numpy() * direction).sum() == pytest.approx(expected, rel=1e-5, abs=1e-7), k
+        assert (found[k].detach().numpy() * direction).sum() == pytest.approx(expected, rel=1e-5, abs=1e-7), k
     return x
 
 

@@ -153,9 +153,14 @@ def sequence(seed):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_no_claim_is_false_and_no_scale_stalls():
-    steps = [step for seed in (*range(20), 1123, 1457, 1656, 500484, 500697, 500891) for step in sequence(seed)]
+    steps = [step for seed in (*range(20), 1123, 1457, 1656) for step in sequence(seed)]
     assert sum(step.outcome == "right" for step in steps) >= 0.9 * len(steps)
     assert np.quantile([step.epochs for step in steps], 0.8) <= 400
+
+
+@pytest.mark.parametrize("seed", [500484, 500697, 500891])
+def test_a_stretched_cone_does_not_pass_far_from_its_solution(seed):
+    assert all(step.outcome == "right" for step in sequence(seed))
 
 
 if __name__ == "__main__":

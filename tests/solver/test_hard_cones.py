@@ -59,7 +59,7 @@ def test_each_item_of_a_batch_gets_maps_of_its_own():
     """min cu + t with u² ≤ t, which is ‖(1 − t, 2u)‖ ≤ 1 + t."""
     A, slopes = tensor([[0, 1], [0, -1], [2, 0]]), tensor([1, -3e3, 1e3, 0.5])
     h = fn.Linear(torch.stack([slopes, torch.ones_like(slopes)], -1))
-    solution = rpd.solve(rpd.Problem(A, fn.SecondOrderCone(tensor([-1, -1, 0])), h), tol=1e-8)
+    solution = rpd.solve(rpd.Problem(A, fn.SecondOrderCone(tensor([-1, -1, 0])), h), tol=1e-8, polish=False)
     assert_close(solution.x[:, 0], -slopes / 2, rtol=1e-4, atol=0)
     assert solution.epochs.max() <= 400
 
@@ -135,6 +135,7 @@ def test_a_set_up_that_uses_all_the_time_is_followed_by_no_factor(monkeypatch):
         return runs.append(original(*arguments, **named)) or runs[-1]
 
     monkeypatch.setattr(stages, "time", clock)
+    monkeypatch.setattr("torch_rpd._solver.method._MOST_SMALL_WORK", 0)
     monkeypatch.setattr(forms, "begin_run", slowly)
     with pytest.warns(rpd.AccuracyWarning, match="max_time"):
         solution = QPLayer(max_time=50).solution(*map(tensor, (np.cov(SAMPLES), COUNTS[:5], SAMPLES.T, np.ones(20))))

@@ -13,6 +13,7 @@ from layer_helpers import normal
 from scipy import optimize, sparse
 from torch.autograd import forward_ad
 from torch.testing import assert_close
+from versions import needs_recent_torch
 
 import torch_rpd as rpd
 from experiments.benchmarks.application_problems import power_grid, shortest_path
@@ -229,6 +230,7 @@ def test_a_compiled_cvxpy_layer_has_a_backward_pass():
     assert_close(point.grad, tensor([2, 0, 2]))
 
 
+@needs_recent_torch
 @pytest.mark.parametrize("kind", ["projection", "qp", "lasso", "svm"])
 def test_a_layer_exports_with_a_dynamic_batch(kind):
     rows, c, b = normal((6, 4), (5, 4), (5, 6))
