@@ -1,6 +1,7 @@
 """A whole batch by matrix products: rounds of factored steps, each followed by Newton steps on the unfinished items."""
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -95,44 +96,41 @@ def _expanded(
     return x, y
 
 
-def attempt_batch(packed: Packed, start: Start, options: Options, fewest: int) -> Attempt | None:
-    """None if the solution cannot be unique. With `fewest` above 1, it leaves the last or hard items to the kernels."""
-    began, wide = time.monotonic(), packed.flattened().in_float64()
-    saddle, (count,) = wide.saddle(), wide.batch
-    split = split_of(saddle, _equalities(saddle))
-    if not split.matrices.rows or not (own := factored(split)).is_regular or not own.basis.B.shape[-1]:
-        return None
-    if own.gram.is_flat and fewest > 1 and saddle.prototype.is_cpu:
-        return None  # the kernels' weights for each row serve a linear program better
-    origin = times(split.b, own.basis.inverse) if split.matrices.equalities else None
-    whole = Conditions(Reduced.of(split, own.basis, origin), own.gram)
-    whole = whole._replace(reduced=whole.reduced._replace(g=whole.reduced.g.expand(count, -1)))
-    conditions, rough, can_finish = whole, whole.reduced.to(own.rough), type(split.J) is Family
-    if not can_finish:
-        rough = whole.reduced
-    rho = rough.g.new_ones(count, 1)
-    s, items, epochs = rough.g.new_zeros(count, own.basis.B.shape[-2]), np.arange(count), np.zeros(count)
-    found: Finished | None = None
-    penalties = rho.double()
-    for steps in (0,) * (start is not None and can_finish) + _ROUNDS:
-        steps = int(min(steps, options.max_epochs // 2 - epochs.max()))
-        if steps:
+class _Rounds(NamedTuple):
+    """For all items: the reduced point, the penalties and the epochs."""
+
+    finished: Finished
+    penalties: Tensor
+    epochs: np.ndarray
+
+
+def _first_state(reduced: Reduced) -> tuple[Tensor, Tensor]:
+    """s and ρ."""
+    return reduced.g.new_zeros(len(reduced.g), reduced.basis.B.shape[-2]), reduced.g.new_ones(len(reduced.g), 1)
+
+
+def _point_at(reduced: Reduced, s: Tensor, rho: Tensor) -> tuple[Tensor, Tensor]:
+    """a and y, in float64."""
+    z = reduced.prox(s, rho)
+    return reduced.minimiser(s, z, rho).double(), (rho * (s - z)).double()
+
+
+def _take_rounds(
+    conditions: Conditions, rough: Reduced, start: Tensor | None, options: Options, fewest: int
+) -> _Rounds:
+    """The steps are taken on `rough`. A `start` is a state, which is only a guess at the active rows."""
+    began, (s, rho), found, penalties = time.monotonic(), _first_state(rough), None, None
+    items, epochs = np.arange(len(s)), np.zeros(len(s))
+    for planned in _ROUNDS if start is None else (0, *_ROUNDS):
+        if steps := int(min(planned, options.max_epochs // 2 - epochs.max())):
             s, rho = _steps(rough, s, rho, steps)
             epochs[items] += steps
-        if not can_finish:
-            continue
-        if steps or start is None or found is not None:
-            state = s.double()
-        else:
-            x, y = (flatten_batch(v, packed.batch, 1).expand(count, -1).double() for v in start)
-            state = _state_at(split, own, origin, (x, y))
-        last = finish(conditions, state, rho.double(), _NEWTON_STEPS)
-        if found is None:
+        last = finish(conditions, s.double() if planned or start is None else start, rho.double(), _NEWTON_STEPS)
+        if found is None or penalties is None:
             found, penalties = last, rho.double()
         else:
-            index, found.is_exact[items] = upload(torch.from_numpy(items), s.device), last.is_exact
-            for all_items, part in zip((*found[:3], penalties), (*last[:3], rho.double())):
-                all_items.index_copy_(0, index, part)  # type: ignore[attr-defined]
+            found.is_exact[items] = last.is_exact
+            _store(items, (found.a, found.y, found.s, penalties), (last.a, last.y, last.s, rho.double()))
         (places,) = np.nonzero(~last.is_exact)
         items, index = items[places], upload(torch.from_numpy(places), s.device)
         s, rho, rough = s.index_select(0, index), rho.index_select(0, index), rough.of_items(index)
@@ -140,21 +138,51 @@ def attempt_batch(packed: Packed, start: Start, options: Options, fewest: int) -
         if len(items) < fewest or has_slowed or time.monotonic() - began > options.max_time:
             break
         conditions = conditions.of_items(index)
-    z = rough.prox(s, rho) if len(items) else s
-    if found is None:
-        return Attempt(
-            *_expanded(saddle, split, own, origin, rough.minimiser(s, z, rho), rho * (s - z), None), epochs, epochs < 0
-        )
+    assert found is not None and penalties is not None
     if len(items):  # the steps' point is the safer start
-        index = upload(torch.from_numpy(items), s.device)
-        found.a.index_copy_(0, index, rough.minimiser(s, z, rho).double())
-        found.y.index_copy_(0, index, (rho * (s - z)).double())
-    is_free = whole.with_ties(found.s, penalties)
+        _store(items, (found.a, found.y), _point_at(rough, s, rho))
+    return _Rounds(found, penalties, epochs)
+
+
+def _store(items: np.ndarray, wholes: Sequence[Tensor], parts: Sequence[Tensor]) -> None:
+    index = upload(torch.from_numpy(items), wholes[0].device)
+    for whole, part in zip(wholes, parts):
+        whole.index_copy_(0, index, part)
+
+
+def _steps_alone(reduced: Reduced, options: Options) -> tuple[Tensor, Tensor, np.ndarray]:
+    """a, y and the epochs. Outside the scalar family the steps only give the general method its start."""
+    began, (s, rho), epochs = time.monotonic(), _first_state(reduced), 0
+    for steps in _ROUNDS:
+        if epochs + steps <= options.max_epochs // 2 and time.monotonic() - began <= options.max_time:
+            (s, rho), epochs = _steps(reduced, s, rho, steps), epochs + steps
+    return *_point_at(reduced, s, rho), np.full(len(s), float(epochs))
+
+
+def attempt_batch(packed: Packed, start: Start, options: Options, fewest: int) -> Attempt | None:
+    """None if the solution cannot be unique. With `fewest` above 1, it leaves the last or hard items to the kernels."""
+    wide = packed.flattened().in_float64()
+    saddle, (count,) = wide.saddle(), wide.batch
+    split = split_of(saddle, _equalities(saddle))
+    if not split.matrices.rows or not (own := factored(split)).is_regular or not own.basis.B.shape[-1]:
+        return None
+    if own.gram.is_flat and fewest > 1 and saddle.prototype.is_cpu:
+        return None  # the kernels' weights for each row serve a linear program better
+    origin, state = times(split.b, own.basis.inverse) if split.matrices.equalities else None, None
+    reduced = Reduced.of(split, own.basis, origin)
+    reduced = reduced._replace(g=reduced.g.expand(count, -1))
+    if type(split.J) is not Family:
+        a, y, epochs = _steps_alone(reduced, options)
+        return Attempt(*_expanded(saddle, split, own, origin, a, y, None), epochs, np.zeros(count, bool))
+    if start is not None:
+        x, y = (flatten_batch(v, packed.batch, 1).expand(count, -1).double() for v in start)
+        state = _state_at(split, own, origin, (x, y))
+    conditions = Conditions(reduced, own.gram)
+    found, penalties, epochs = _take_rounds(conditions, reduced.to(own.rough), state, options, fewest)
+    is_free = conditions.with_ties(found.s, penalties)
     x, y = _expanded(saddle, split, own, origin, found.a, found.y, is_free)
     terms, eps = (prox_part(saddle.h), saddle.J), torch.finfo(packed.A.values.dtype).eps
-    certificate, is_exact = verify(split.matrices, terms, (own.column_norms, own.row_norms), x, y, options.tol, eps)
-    is_exact = found.is_exact & is_exact.numpy(force=True)
-    sliced = (
-        Sliced(wide, split.matrices, whole, found.slices, is_free, x, y, is_exact) if options.wants_gradient else None
-    )
-    return Attempt(x, y, epochs, is_exact, certificate, sliced)
+    certificate, is_verified = verify(split.matrices, terms, (own.column_norms, own.row_norms), x, y, options.tol, eps)
+    is_exact = found.is_exact & is_verified.numpy(force=True)
+    sliced = Sliced(wide, split.matrices, conditions, found.slices, is_free, x, y, is_exact)
+    return Attempt(x, y, epochs, is_exact, certificate, sliced if options.wants_gradient else None)
