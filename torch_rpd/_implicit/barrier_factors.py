@@ -59,10 +59,6 @@ def _require_memory(numbers: int, prototype: Tensor) -> None:
         require_memory("the smoothed gradient", numbers * prototype.element_size(), prototype.device, cure)
 
 
-def _dense(matrix: Dense | Sparse) -> Tensor:
-    return matrix.values if isinstance(matrix, Dense) else matrix.to_dense()
-
-
 def _cholesky(matrix: Tensor) -> Tensor:
     """The diagonal is raised in place by its rounding, so that dependent rows are admitted."""
     diagonal = matrix.diagonal(0, -2, -1)
@@ -78,11 +74,11 @@ def _inverse(L: Tensor, v: Tensor) -> Tensor:
 
 def _by_rows(given: Matrices) -> Factoriser | None:
     """Of S·(AH⁻¹Aᵀ)·S + E, where the middle is formed once. None unless H is safely definite."""
-    A, H_diagonal = Dense(_dense(given.A)), given.hessian_diagonal()
+    A, H_diagonal = Dense(given.A.to_dense()), given.hessian_diagonal()
     if given.Q is None:
         is_definite, inverse = (H_diagonal > 0).all(), Dense(A.values / H_diagonal.unsqueeze(-2))
     else:
-        L, failure = torch.linalg.cholesky_ex(_dense(given.Q) + given.curvature.diag_embed())
+        L, failure = torch.linalg.cholesky_ex(given.Q.to_dense() + given.curvature.diag_embed())
         pivots = L.diagonal(0, -2, -1).square()
         is_definite = (failure == 0).all() & (pivots > torch.finfo(L.dtype).eps ** 0.5 * H_diagonal).all()
     if not is_definite:
@@ -110,8 +106,8 @@ def _by_rows(given: Matrices) -> Factoriser | None:
 
 def _by_columns(given: Matrices) -> Factoriser:
     """Of H + BᵀB, and of its Schur complement on the equalities, whose rows enter it with moderate weights."""
-    A, own = _dense(given.A), given.equalities
-    Q, C = None if given.Q is None else _dense(given.Q), A[..., own, :]
+    A, own = given.A.to_dense(), given.equalities
+    Q, C = None if given.Q is None else given.Q.to_dense(), A[..., own, :]
     squares, has_equalities = Dense(C * C), own.stop > own.start
 
     def factorise(S: Scaling, E: Tensor) -> Solver:

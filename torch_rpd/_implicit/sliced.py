@@ -14,7 +14,7 @@ from torch import Tensor
 from .._formulas.pieces import Param
 from .._problem.packed import Packed
 from .._support.modes import full_precision
-from .._support.tensors import Shape, download, like, upload
+from .._support.tensors import Shape, download, like, plain_norm, upload
 from .._torch.active_set import Conditions
 from .._torch.exactness import family_parts, nearest_place
 from .._torch.factored import Matrices, times
@@ -51,10 +51,6 @@ class Sliced(NamedTuple):
             return _gradients(self, packed, needs, grads)
 
 
-def _norm(v: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(v, dim=-1)
-
-
 def _reduced_adjoint(own: Sliced, r: Tensor, t: Tensor) -> tuple[Tensor, Tensor]:
     zeros, is_free = torch.zeros_like(own.is_free, dtype=r.dtype), own.is_free
     a, v = own.conditions.solved(own.slices, r, t, zeros)
@@ -83,12 +79,12 @@ def _adjoint(own: Sliced, x_grad: Tensor, y_grad: Tensor | None) -> tuple[Tensor
         )
         origin = times(of_equalities, basis.inverse)
         goal, t = goal - matrices.times_P(origin), (t - times(origin, matrices.C().mT)) * basis.scale
-        missed = _norm(times(origin, matrices.E().mT) - of_equalities) / _norm(y_grad).clamp(min=1e-300)
+        missed = plain_norm(times(origin, matrices.E().mT) - of_equalities) / plain_norm(y_grad).clamp(min=1e-300)
     r = times(goal, basis.V)
     a, v = _reduced_adjoint(own, r, t)
     first, second = own.conditions.residuals(r, t, a, v)
-    size = _norm(r) if y_grad is None else _norm(r) + _norm(t)
-    errors = (_norm(first) + _norm(second.mul_(own.is_free))) / size.clamp(min=1e-300) + missed
+    size = plain_norm(r) if y_grad is None else plain_norm(r) + plain_norm(t)
+    errors = (plain_norm(first) + plain_norm(second.mul_(own.is_free))) / size.clamp(min=1e-300) + missed
     u, v = times(a, basis.V.mT), v.mul_(basis.scale)
     u, of_equalities = u if origin is None else u.add_(origin), v[:, :0]
     if matrices.equalities:

@@ -160,6 +160,11 @@ def norm(v: Tensor) -> Tensor:
     return square_root((v * v).sum(-1))
 
 
+def plain_norm(v: Tensor) -> Tensor:
+    """`norm` in one operation, where no derivative is taken."""
+    return torch.linalg.vector_norm(v, dim=-1)
+
+
 def largest(v: Tensor) -> Tensor:
     """The largest magnitude over the last dimension; 0 if it is empty."""
     return v.abs().amax(-1) if v.shape[-1] else v.sum(-1)

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._formulas.elementwise import INF
-from .._support.tensors import download, is_number, like, of_items, upload
+from .._support.tensors import download, is_number, like, of_items, plain_norm, upload
 from ..functions._terms import Family
 from .factored import Basis, Reduced, is_box, times
 from .slices import Slices
@@ -127,10 +127,6 @@ class Finished(NamedTuple):
     slices: Slices
 
 
-def _norm(v: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(v, dim=-1)
-
-
 def _shortened(old: Guess, y: Tensor) -> Guess:
     """Under bounds, a move from the `old` point towards y until the first multiplier reaches 0, which is pinned."""
     before, is_free, t = old
@@ -151,10 +147,10 @@ def finish(conditions: Conditions, s: Tensor, rho: Tensor, most_steps: int) -> F
         image = times(a, basis.B.mT)
         s = torch.addcdiv(image, y, rho)
         new = conditions.linearised(s, rho)
-        errors = _norm(new.y - y)
+        errors = plain_norm(new.y - y)
         if conditions.gram.is_flat:
-            errors = errors + _norm(conditions.residuals(-g, old.t, a, y)[0])
-        errors = errors / (rho[:, 0] * _norm(image) + _norm(y)).clamp(min=torch.finfo(s.dtype).tiny)
+            errors = errors + plain_norm(conditions.residuals(-g, old.t, a, y)[0])
+        errors = errors / (rho[:, 0] * plain_norm(image) + plain_norm(y)).clamp(min=torch.finfo(s.dtype).tiny)
         error, orders = (v.numpy() for v in download([errors, new.is_free.sum(-1).to(errors.dtype)]))
         if found is None:
             found = Finished(a, new.y, s, error <= _EXACT, slices)

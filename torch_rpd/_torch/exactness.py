@@ -12,7 +12,7 @@ from torch import Tensor
 from .._formulas.certificate import exact_fields
 from .._formulas.elementwise import INF
 from .._formulas.limits import EXACT
-from .._support.tensors import Value, is_number, like
+from .._support.tensors import Value, is_number, like, plain_norm
 from ..functions._terms import Family, Term
 from ..functions._terms.combined import concatenate
 from .factored import Matrices, is_box, times
@@ -74,10 +74,6 @@ def _conjugate_value(part: Family, v: Tensor, subgradient: Tensor) -> Tensor:
     return (v * subgradient).sum(-1) - _value(part, v)
 
 
-def _norm(v: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(v, dim=-1)
-
-
 class Verified(NamedTuple):
     """The fields of a `Certificate` (items, 6), and the items that are exact and meet the tolerance."""
 
@@ -108,11 +104,11 @@ def verify(
     gap = (x * x_miss).sum(-1).abs() + (y * y_miss).sum(-1).abs()
     # Multipliers of dependent rows can be of any size, so only their sum Aᵀy counts.
     curvature = matrices.diagonal if matrices.Q is None else matrices.diagonal + matrices.Q.diagonal(0, -2, -1)
-    x_size, force_size = _norm(x * norms[0]) / norms[0].square().mean(-1).sqrt(), _norm(force.div_(norms[0]))
-    pull_size = _norm(x * (curvature / norms[0])) + _norm(of_h / norms[0])
+    x_size, force_size = plain_norm(x * norms[0]) / norms[0].square().mean(-1).sqrt(), plain_norm(force.div_(norms[0]))
+    pull_size = plain_norm(x * (curvature / norms[0])) + plain_norm(of_h / norms[0])
     stiffness = (curvature / norms[0]).mean(-1)
     pull, unit = torch.where(stiffness > 0, force_size / stiffness, 0.0), norms[0].mean(-1)
-    residuals = _norm(y_miss.div_(norms[1])), unit * _norm(x_miss.div_(norms[0]))
+    residuals = plain_norm(y_miss.div_(norms[1])), unit * plain_norm(x_miss.div_(norms[0]))
     fields = torch.stack(exact_fields(objective, gap, *residuals, x_size, unit * (force_size + pull_size), pull), -1)
     is_exact = (fields[:, 3:].clamp(min=eps / 4) <= tol).all(-1) & (fields[:, 4:] <= EXACT).all(-1)
     fields[:, 3:].clamp_(min=eps / 4)

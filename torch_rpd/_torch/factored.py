@@ -104,10 +104,6 @@ class Split(NamedTuple):
     b: Tensor
 
 
-def _dense(A: Dense | Sparse) -> Tensor:
-    return A.values if isinstance(A, Dense) else A.to_dense()
-
-
 def _vector(values: Sequence[Value], sizes: Sequence[int], prototype: Tensor) -> Tensor:
     """From a value for each range."""
     parts = [like(v, prototype) for v in values]
@@ -180,7 +176,7 @@ def split_of(saddle: Saddle, is_equality: np.ndarray | None = None) -> Split:
     diagonal, q = (_vector(values, sizes(columns), prototype) for values in (curvatures, slopes))
     ranges = tuple([own[1:] for own in rows]), tuple([own[1:] for own in equalities])
     return Split(
-        Matrices(_dense(saddle.A), None if Q is None else _dense(Q), diagonal, *ranges),
+        Matrices(saddle.A.to_dense(), None if Q is None else Q.to_dense(), diagonal, *ranges),
         q,
         _joined_terms([own[0] for own in rows], sizes(rows), prototype),
         _vector([own[0] for own in equalities], sizes(equalities), prototype),

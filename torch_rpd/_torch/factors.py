@@ -57,7 +57,7 @@ class Linearised(NamedTuple):
 
 def _dense_solver(at: Linearised) -> Solver:
     """By Cholesky's method on the smaller side."""
-    (m, n), values = at.A.shape, at.A.values if isinstance(at.A, Dense) else at.A.to_dense()
+    (m, n), values = at.A.shape, at.A.to_dense()
     B = at.J.rotated_rows(at.h.rotated_rows(values.mT).mT) * at.weights[..., n:, None] * at.weights[..., None, :n]
     gram = (B @ B.mT if m <= n else B.mT @ B).nan_to_num(0.0, 0.0, 0.0)
     diagonal = gram.diagonal(0, -2, -1)

@@ -67,7 +67,7 @@ def squares_by_column(A: Matrix, weights: Tensor) -> Tensor:
 
 
 def _written_out(slab: Matrix, dtype: torch.dtype) -> Tensor:
-    return (slab.values if isinstance(slab, Dense) else slab.to_dense()).to(dtype)
+    return slab.to_dense().to(dtype)
 
 
 def _suits_scipy(A: Matrix, weights: Tensor) -> bool:

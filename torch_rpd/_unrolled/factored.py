@@ -79,7 +79,7 @@ class FactoredState(NamedTuple):
 
 def _dense(A: Operator, prototype: Tensor) -> Tensor:
     if isinstance(A, (Dense, Sparse)):
-        return (A.values if isinstance(A, Dense) else A.to_dense()).to(prototype.dtype)
+        return A.to_dense().to(prototype.dtype)
     n, eye = A.shape[1], torch.eye(A.shape[1], dtype=prototype.dtype, device=prototype.device)
     return A.forward(eye.reshape(n, *[1] * len(A.batch_shape), n)).movedim(0, -1)
 

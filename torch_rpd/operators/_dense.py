@@ -76,6 +76,9 @@ class Dense(Operator):
     def with_values(self, values: Tensor) -> "Dense":
         return Dense(values)
 
+    def to_dense(self) -> Tensor:
+        return self.values
+
     def diagonal(self) -> Tensor:
         """(..., n), of a square matrix."""
         return self.values.diagonal(0, -2, -1)
